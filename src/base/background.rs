@@ -1,0 +1,96 @@
+//! Work that must stay off the threads that answer calls.
+
+use parking_lot::{Condvar, Mutex};
+use std::fmt::Display;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+/// Runs work that waits for the disk or computes for long. It runs to its end even if the caller is cancelled.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// Wakes a [`Task`] before its period is over.
+#[derive(Clone, Default)]
+pub struct Bell(Arc<(Mutex<Signals>, Condvar)>);
+
+#[derive(Default)]
+struct Signals {
+    rung: bool,
+    stopping: bool,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        self.0.0.lock().rung = true;
+        self.0.1.notify_one();
+    }
+
+    /// Returns false once the task should end.
+    fn wait(&self, period: Duration) -> bool {
+        let mut signals = self.0.0.lock();
+        self.0.1.wait_while_for(&mut signals, |signals| !signals.rung && !signals.stopping, period);
+        signals.rung = false;
+        !signals.stopping
+    }
+}
+
+/// A named thread that runs a step each period or when its bell rings, and shows the error of the latest step.
+pub struct Task {
+    name: &'static str,
+    bell: Bell,
+    error: Arc<Mutex<Option<String>>>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Task {
+    pub fn spawn<E: Display>(
+        name: &'static str,
+        period: Duration,
+        bell: Bell,
+        mut step: impl FnMut() -> Result<(), E> + Send + 'static,
+    ) -> io::Result<Self> {
+        let error = Arc::new(Mutex::new(None));
+        let (waiter, shown) = (bell.clone(), error.clone());
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            while waiter.wait(period) {
+                let outcome = catch_unwind(AssertUnwindSafe(|| step().err().map(|error| error.to_string())));
+                let latest = outcome.unwrap_or_else(|_| Some("it panicked; this is a bug".into()));
+                let mut shown = shown.lock();
+                if let (Some(error), None) = (&latest, &*shown) {
+                    tracing::error!(task = name, %error, "a background task failed and will try again");
+                }
+                *shown = latest;
+            }
+        })?;
+        Ok(Self { name, bell, error, thread: Mutex::new(Some(thread)) })
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.error.lock().as_ref().map(|error| format!("the task {} is failing: {error}", self.name))
+    }
+
+    /// Waits for the step that is running, if any.
+    pub fn stop(&self) {
+        self.bell.0.0.lock().stopping = true;
+        self.bell.ring();
+        if let Some(thread) = self.thread.lock().take() {
+            // Steps cannot unwind the thread.
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,107 @@
+//! The one budget for the buffers and zstd state of calls in flight. Over it, callers wait.
+
+use super::size::{KIB, MIB};
+use bytes::Bytes;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+const BUDGET: u64 = 224 * MIB;
+/// The part that decompressing downloads may hold, so that slow ones leave room for all other calls.
+const DECODER_SHARE: u64 = 64 * MIB;
+/// Calls that need no more than this are not counted, and so never wait behind large ones.
+const UNCOUNTED: u64 = 80 * KIB;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the server is busy: its {} MiB for calls in flight stayed in use for {PATIENCE:?}; try again", BUDGET / MIB)]
+pub struct Busy;
+
+/// Permits count KiB.
+#[derive(Clone)]
+pub struct Memory {
+    all: Arc<Semaphore>,
+    decoders: Arc<Semaphore>,
+}
+
+/// Part of the budget, given back on drop.
+#[derive(Default)]
+pub struct Reservation {
+    _all: Option<OwnedSemaphorePermit>,
+    _decoder: Option<OwnedSemaphorePermit>,
+}
+
+async fn take(from: &Arc<Semaphore>, bytes: u64) -> Option<OwnedSemaphorePermit> {
+    from.clone().acquire_many_owned(bytes.div_ceil(KIB) as u32).await.ok()
+}
+
+impl Memory {
+    pub fn new() -> Self {
+        let semaphore = |bytes| Arc::new(Semaphore::new((bytes / KIB) as usize));
+        Self { all: semaphore(BUDGET), decoders: semaphore(DECODER_SHARE) }
+    }
+
+    /// Gives up after a while, because the caller may hold another reservation that others are waiting for.
+    pub async fn reserve(&self, bytes: u64) -> Result<Reservation, Busy> {
+        if bytes <= UNCOUNTED {
+            return Ok(Reservation::default());
+        }
+        let permit = tokio::time::timeout(PATIENCE, take(&self.all, bytes.min(BUDGET / 2))).await.map_err(|_| Busy)?;
+        Ok(Reservation { _all: permit, _decoder: None })
+    }
+
+    /// For a download, which holds nothing else and so may wait as long as its client will.
+    pub async fn reserve_for_download(&self, bytes: u64, decoding: bool) -> Reservation {
+        if bytes <= UNCOUNTED {
+            return Reservation::default();
+        }
+        let bytes = bytes.min(DECODER_SHARE);
+        let decoder = if decoding { take(&self.decoders, bytes).await } else { None };
+        Reservation { _all: take(&self.all, bytes).await, _decoder: decoder }
+    }
+
+    pub fn in_use(&self) -> u64 {
+        BUDGET - self.all.available_permits() as u64 * KIB
+    }
+
+    /// While this holds, streams may use large buffers, which cost less CPU.
+    pub fn is_plentiful(&self) -> bool {
+        self.in_use() < BUDGET / 6
+    }
+}
+
+/// Keeps `guard` until the last use of `data`, which for a reply is when the socket has taken it.
+pub fn tie(data: Bytes, guard: impl Send + 'static) -> Bytes {
+    struct Tied<G>(Bytes, G);
+    impl<G> AsRef<[u8]> for Tied<G> {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    Bytes::from_owner(Tied(data, guard))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures_util::FutureExt;
+
+    #[tokio::test(start_paused = true)]
+    async fn over_the_budget_large_callers_wait_and_small_ones_do_not() {
+        let memory = Memory::new();
+        let first = tie(Bytes::from_static(b"reply"), memory.reserve(BUDGET / 2).await.unwrap());
+        let _second = memory.reserve(BUDGET / 2).await.unwrap();
+        assert!(memory.reserve(MIB).await.is_err());
+        assert!(memory.reserve(UNCOUNTED).now_or_never().is_some());
+        drop(first);
+        assert!(memory.reserve(MIB).await.is_ok());
+    }
+
+    #[tokio::test]
+    async fn decoders_cannot_take_the_whole_budget() {
+        let memory = Memory::new();
+        let _slow = memory.reserve_for_download(DECODER_SHARE, true).await;
+        assert!(memory.reserve_for_download(MIB, true).now_or_never().is_none());
+        assert!(memory.reserve_for_download(MIB, false).now_or_never().is_some());
+    }
+}

@@ -1,0 +1,8 @@
+//! Small pieces that every layer uses. Nothing here imports the rest of the crate.
+
+pub mod background;
+pub mod clock;
+pub mod files;
+pub mod memory;
+pub mod size;
+pub mod text;

@@ -1,0 +1,82 @@
+//! Text that comes from users.
+
+use std::borrow::Cow;
+
+/// Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
+pub fn decode_file(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text: Option<String> = char::decode_utf16(pairs.iter().copied().map(unit)).map(Result::ok).collect();
+        text.filter(|_| rest.is_empty()).ok_or("the file looks like UTF-16 but is not valid; save it as UTF-8")
+    };
+    let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is UTF-32; save it as UTF-8".into()),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line = bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count() + 1;
+            format!("line {line} is not UTF-8; save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Splits `1.5 GiB` or `90d` into its number and its unit.
+pub fn split_quantity(text: &str) -> Option<(f64, &str)> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(|c| !matches!(c, '0'..='9' | '.' | '_')).unwrap_or(text.len()));
+    let unit = unit.trim_start();
+    unit.chars().all(char::is_alphabetic).then_some((number.replace('_', "").parse().ok()?, unit))
+}
+
+/// Quotes a client's text for an error message, cut short: gRPC clients refuse messages of more than a few KiB.
+pub fn quote(text: &str) -> String {
+    const LONGEST: usize = 300;
+    let shown = &text[..text.floor_char_boundary(LONGEST)];
+    format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
+}
+
+/// Escapes the characters with which text could steer a terminal or reorder what it shows.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let steers = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(steers) {
+        return text.into();
+    }
+    text.chars().map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_decode_alike_however_they_were_saved() {
+        let units = || "a = \"é\"\r\n".encode_utf16();
+        let marked = || [0xfeff].into_iter().chain(units());
+        let saved: [Vec<u8>; 5] = [
+            "\u{feff}a = \"é\"\r\n".into(),
+            "a = \"é\"\r".into(),
+            marked().flat_map(u16::to_le_bytes).collect(),
+            marked().flat_map(u16::to_be_bytes).collect(),
+            units().flat_map(u16::to_le_bytes).collect(),
+        ];
+        for bytes in saved {
+            assert_eq!(decode_file(&bytes).as_deref(), Ok("a = \"é\"\n"));
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_reported_with_its_line() {
+        assert_eq!(decode_file(b"a = 1\n# caf\xe9\n").unwrap_err(), "line 2 is not UTF-8; save the file as UTF-8");
+    }
+
+    #[test]
+    fn control_characters_are_escaped() {
+        assert_eq!(printable("a\x1b[2Jé\n\u{202e}"), "a\\u{1b}[2Jé\\n\\u{202e}");
+    }
+
+    #[test]
+    fn long_text_is_cut_at_a_character() {
+        assert_eq!(quote(&format!("x{}", "é".repeat(200))), format!("\"x{}\"...", "é".repeat(149)));
+    }
+}

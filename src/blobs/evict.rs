@@ -1,0 +1,230 @@
+//! Making room. The oldest segment is dropped, after those of its entries that are among the most recently used in
+//! the whole store have been copied to the head. A large value's file stays where it is; only its record moves.
+
+use super::append::Put;
+use super::disk::{self, Wait};
+use super::error::Error;
+use super::index::{Entry, Stamp};
+use super::listing;
+use super::segment::Segment;
+use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD, disk_floor};
+use super::store::Store;
+use crate::base::files::{self, AtPath};
+use crate::base::size::{MIB, Size};
+use hashbrown::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Copies are appended this much at a time, which is how long a writer may have to wait for the log.
+const COPY_STEP: u64 = MIB;
+
+#[derive(Clone, Copy)]
+enum Goal {
+    /// Room within `max_size` for so many bytes more.
+    Room(u64),
+    /// Room on a disk that fills before the cache does. Only what clients no longer count on may go.
+    DropIdle,
+}
+
+struct Plan {
+    victim: Arc<Segment>,
+    entries: Vec<Entry>,
+    now: Stamp,
+    /// Entries of this age or more are dropped.
+    cutoff: u32,
+}
+
+impl Store {
+    /// Takes room for `bytes` more, evicting if the background task has fallen behind.
+    pub(super) fn reserve(&self, bytes: u64) -> Result<Charge, Error> {
+        self.reserve_disk(bytes)?;
+        let charge = self.space.charge_within(bytes, self.limits.writers).map_or_else(|| self.make_room(bytes), Ok)?;
+        if (self.limits.crowded..self.limits.crowded + bytes).contains(&self.space.used().saturating_sub(1)) {
+            self.crowded.ring();
+        }
+        Ok(charge)
+    }
+
+    fn make_room(&self, bytes: u64) -> Result<Charge, Error> {
+        self.crowded.ring();
+        let _one_at_a_time = self.evicting.lock();
+        let mut stuck = false;
+        loop {
+            self.trash.empty()?;
+            if let Some(charge) = self.space.charge_within(bytes, self.limits.writers) {
+                return Ok(charge);
+            }
+            if stuck {
+                return Err(Error::CacheFull(Size(self.limits.max_size)));
+            }
+            stuck = !self.evict_oldest(Goal::Room(bytes))?;
+        }
+    }
+
+    /// Counts `bytes` against the disk's free space, which is asked for again only when the count runs out.
+    fn reserve_disk(&self, bytes: u64) -> Result<(), Error> {
+        let take = || self.disk_allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_ok();
+        if take() {
+            return Ok(());
+        }
+        let (free, floor) = self.measure_disk()?;
+        if take() {
+            return Ok(());
+        }
+        self.disk_is_full.store(true, Relaxed);
+        Err(Error::DiskFull(format!("it has {} free, and the cache leaves the last {}", Size(free), Size(floor))))
+    }
+
+    /// Returns the disk's free space and the part of it that the cache leaves alone.
+    fn measure_disk(&self) -> Result<(u64, u64), Error> {
+        let capacity = self.disk.capacity(&self.segment_folder).at(&self.segment_folder)?;
+        let floor = disk_floor(capacity.total);
+        self.disk_allowance.store(capacity.free.saturating_sub(floor), Relaxed);
+        Ok((capacity.free, floor))
+    }
+
+    /// The background task's step: one segment, and a ring for the next if there may be more to do.
+    pub fn trim(&self) -> Result<(), Error> {
+        let evicting = self.evicting.lock();
+        self.trash.empty()?;
+        let (free, floor) = self.measure_disk()?;
+        let disk_is_short = free < 2 * floor;
+        if !disk_is_short {
+            self.disk_is_full.store(false, Relaxed);
+        }
+        let crowded = self.space.used() > self.limits.crowded;
+        let evicted =
+            (crowded && self.evict_oldest(Goal::Room(0))?) || (disk_is_short && self.evict_oldest(Goal::DropIdle)?);
+        // A writer that waits for room goes first.
+        parking_lot::MutexGuard::unlock_fair(evicting);
+        if evicted {
+            self.crowded.ring();
+        }
+        Ok(())
+    }
+
+    /// Returns false if going on would free nothing.
+    fn evict_oldest(&self, goal: Goal) -> Result<bool, Error> {
+        let Some(Plan { victim, entries, now, cutoff }) = self.plan(goal) else { return Ok(false) };
+        let idle_age = self.idle_age(now);
+        let (mut copies, mut waiting, mut copied) = (Vec::new(), 0, false);
+        let (mut dropped, mut dropped_recent) = (0, 0);
+        for entry in entries {
+            let log = self.log.lock();
+            let is_old = |current: &Entry| current.place == entry.place && current.used.age(now) >= cutoff;
+            if let Some(gone) = self.forget_if(entry.fingerprint, is_old) {
+                dropped += 1;
+                dropped_recent += u64::from(gone.used.age(now) < idle_age);
+                continue;
+            }
+            drop(log);
+            let Some(copy) = self.prepare_copy(&victim, &entry)? else { continue };
+            (waiting, copied) = (waiting + copy.cost(), true);
+            copies.push(copy);
+            if waiting >= COPY_STEP {
+                self.append_copies(&std::mem::take(&mut copies), std::mem::take(&mut waiting))?;
+            }
+        }
+        self.append_copies(&copies, waiting)?;
+        self.count_evictions(dropped, dropped_recent);
+        // The originals were durable, so the copies must be before they go. On a full disk, room comes first.
+        match if copied { self.sync() } else { Ok(()) } {
+            Ok(()) | Err(Error::DiskFull(_)) => {}
+            Err(error) => return Err(error),
+        }
+        self.delete_segment(&victim)?;
+        self.trash.empty()?;
+        Ok(true)
+    }
+
+    fn plan(&self, goal: Goal) -> Option<Plan> {
+        let victim = self.segments.read().values().next()?.clone();
+        let now = self.index.now();
+        let idle_age = self.idle_age(now);
+        if matches!(goal, Goal::DropIdle) && idle_age == u32::MAX {
+            return None;
+        }
+        let mut log = self.log.lock();
+        if log.head.as_ref().is_some_and(|head| head.segment.number == victim.number) {
+            log.finish_head();
+        }
+        // Read together, so that what was appended meanwhile is not taken for an upload in progress.
+        let large: Vec<_> = self.large.lock().iter().map(|(key, value)| (*key, value.file.charge.bytes())).collect();
+        let in_segments: u64 = self.segments.read().values().map(|segment| segment.charge.lock().bytes()).sum();
+        let evictable = in_segments + large.iter().map(|(_, bytes)| bytes).sum::<u64>();
+        let held = self.space.used().saturating_sub(evictable);
+        drop(log);
+
+        let (mut bytes_by_age, mut entries) = (HashMap::<u32, u64>::new(), Vec::new());
+        self.index.scan(|entry| {
+            *bytes_by_age.entry(entry.used.age(now)).or_default() +=
+                entry.shape.record_length() as u64 + RECORD_OVERHEAD;
+            if entry.place.segment == victim.number {
+                entries.push(*entry);
+            }
+        });
+        for (fingerprint, bytes) in large {
+            let Some(entry) = self.index.peek(fingerprint) else { continue };
+            *bytes_by_age.entry(entry.used.age(now)).or_default() += bytes;
+        }
+        let mut bytes_by_age: Vec<_> = bytes_by_age.into_iter().collect();
+        bytes_by_age.sort_unstable();
+
+        let (budget, mut cutoff, least_gain) = match goal {
+            Goal::Room(bytes) => (self.limits.kept.saturating_sub(held + bytes), u32::MAX, 1),
+            // A round of copying is worth it only for a fair part of the cache.
+            Goal::DropIdle => (u64::MAX, idle_age, evictable / 16),
+        };
+        let on_disk = |bytes: u64| bytes + bytes.div_ceil(self.limits.segment) * SEGMENT_OVERHEAD;
+        let mut kept = 0;
+        for (age, bytes) in bytes_by_age {
+            if age >= cutoff || on_disk(kept + bytes) > budget {
+                cutoff = cutoff.min(age);
+                break;
+            }
+            kept += bytes;
+        }
+        entries.sort_unstable_by_key(|entry| entry.place);
+        (evictable >= on_disk(kept) + least_gain).then_some(Plan { victim, entries, now, cutoff })
+    }
+
+    fn prepare_copy(&self, victim: &Segment, planned: &Entry) -> Result<Option<Put>, Error> {
+        let current = self.index.peek(planned.fingerprint).filter(|current| current.place == planned.place);
+        let Some(entry) = current else { return Ok(None) };
+        match victim.read(&entry, &self.secret, Wait::Yes) {
+            Ok((header, record)) => {
+                let large = self.large.lock().get(&entry.fingerprint).filter(|_| header.is_large()).cloned();
+                Ok(Some(Put::copy(&entry, header, record, large)))
+            }
+            Err(error) if disk::is_damage(&error) => {
+                self.drop_damaged(entry.fingerprint, &victim.path, |current| current.place == entry.place);
+                Ok(None)
+            }
+            Err(error) => Ok(Err(error).at(&victim.path)?),
+        }
+    }
+
+    fn append_copies(&self, copies: &[Put], cost: u64) -> Result<(), Error> {
+        self.append(&mut self.log.lock(), &copies.iter().collect::<Vec<_>>(), self.space.charge(cost))
+    }
+
+    fn delete_segment(&self, victim: &Segment) -> Result<(), Error> {
+        let is_listed = listing::path(&victim.path).exists();
+        // Otherwise a sync might be about to write its listing.
+        let _no_sync = (!is_listed).then(|| self.syncing.lock());
+        self.log.lock().finished.retain(|unlisted| unlisted.segment.number != victim.number);
+        files::remove(&victim.path)?;
+        self.segments.write().remove(&victim.number);
+        Ok(files::remove(&listing::path(&victim.path))?)
+    }
+
+    fn count_evictions(&self, dropped: u64, recent: u64) {
+        self.evicted.fetch_add(dropped, Relaxed);
+        if recent > 0 && self.evicted_recent.fetch_add(recent, Relaxed) == 0 {
+            tracing::warn!(
+                max_size = %Size(self.limits.max_size),
+                "the cache is too small: it evicted entries that were used in the last three hours; raise cache.max_size"
+            );
+        }
+    }
+}

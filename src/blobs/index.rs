@@ -1,0 +1,192 @@
+//! Where each entry lies and when it was last used. Nothing here touches the disk.
+
+use super::key::Fingerprint;
+use super::record::Header;
+use hashbrown::HashTable;
+use parking_lot::{Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+/// Many, so that growing one or scanning one holds up few lookups and little memory.
+pub const SHARDS: usize = 256;
+
+/// A tick of the store's own clock, which moves on whenever a set number of bytes has been used. Equal stamps thus
+/// cover a small part of the cache, however fast or slow it is being used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp(pub u32);
+
+impl Stamp {
+    /// Ticks from `self` to `now`, or 0 if `self` is the later one. The clock may wrap.
+    pub fn age(self, now: Stamp) -> u32 {
+        (now.0.wrapping_sub(self.0) as i32).max(0) as u32
+    }
+
+    pub fn later(self, other: Stamp) -> Stamp {
+        if self.age(other) > 0 { other } else { self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub segment: u32,
+    pub offset: u32,
+}
+
+impl Place {
+    pub fn number(self) -> u64 {
+        u64::from(self.segment) << 32 | u64::from(self.offset)
+    }
+}
+
+/// From the lowest bit: 40 for the plain size, 21 for the record's length, 1 for "large", 2 for the kind.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape(pub u64);
+
+impl Shape {
+    pub const MAX_SIZE: u64 = (1 << 40) - 1;
+    pub const MAX_LENGTH: usize = (1 << 21) - 1;
+
+    pub fn of(header: &Header) -> Self {
+        let (length, large, kind) = (header.record_length() as u64, u64::from(header.is_large()), header.kind as u64);
+        Self(header.size | length << 40 | large << 61 | kind << 62)
+    }
+
+    pub fn size(self) -> u64 {
+        self.0 & Self::MAX_SIZE
+    }
+
+    pub fn record_length(self) -> usize {
+        (self.0 >> 40) as usize & Self::MAX_LENGTH
+    }
+
+    pub fn is_large(self) -> bool {
+        self.0 >> 61 & 1 == 1
+    }
+}
+
+/// 32 bytes, which with the table's slack makes 38 to 76 for each entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub fingerprint: Fingerprint,
+    pub used: Stamp,
+    pub place: Place,
+    pub shape: Shape,
+}
+
+const _: () = assert!(size_of::<Entry>() == 32);
+
+fn hash(fingerprint: &Fingerprint) -> u64 {
+    let [_, _, _, _, hash @ ..] = fingerprint.0;
+    u64::from_le_bytes(hash)
+}
+
+pub struct Index {
+    shards: Box<[Mutex<HashTable<Entry>>]>,
+    now: AtomicU32,
+    /// Bytes that got the stamp `now`, and how many make the clock tick.
+    stamped: AtomicU64,
+    bytes_per_tick: u64,
+    renewed: AtomicBool,
+}
+
+impl Index {
+    pub fn new(bytes_per_tick: u64, expected_entries: usize) -> Self {
+        Self {
+            shards: (0..SHARDS).map(|_| Mutex::new(HashTable::with_capacity(expected_entries / SHARDS))).collect(),
+            now: AtomicU32::new(0),
+            stamped: AtomicU64::new(0),
+            bytes_per_tick,
+            renewed: AtomicBool::new(false),
+        }
+    }
+
+    fn shard(&self, fingerprint: Fingerprint) -> MutexGuard<'_, HashTable<Entry>> {
+        self.shards[usize::from(fingerprint.0[0])].lock()
+    }
+
+    /// Runs `visit` on an entry while no other thread can change it.
+    pub fn update<T>(&self, fingerprint: Fingerprint, visit: impl FnOnce(&mut Entry) -> T) -> Option<T> {
+        self.shard(fingerprint).find_mut(hash(&fingerprint), |entry| entry.fingerprint == fingerprint).map(visit)
+    }
+
+    pub fn peek(&self, fingerprint: Fingerprint) -> Option<Entry> {
+        self.update(fingerprint, |entry| *entry)
+    }
+
+    pub fn renew(&self, fingerprint: Fingerprint) -> Option<Entry> {
+        self.update(fingerprint, |entry| {
+            if entry.used != self.now() {
+                entry.used = self.stamp(entry.shape);
+                self.renewed.store(true, Relaxed);
+            }
+            *entry
+        })
+    }
+
+    /// Returns the entry that was replaced.
+    pub fn insert(&self, new: Entry) -> Option<Entry> {
+        let mut shard = self.shard(new.fingerprint);
+        if let Some(old) = shard.find_mut(hash(&new.fingerprint), |entry| entry.fingerprint == new.fingerprint) {
+            return Some(std::mem::replace(old, new));
+        }
+        shard.insert_unique(hash(&new.fingerprint), new, |entry| hash(&entry.fingerprint));
+        None
+    }
+
+    pub fn remove_if(&self, fingerprint: Fingerprint, condition: impl FnOnce(&Entry) -> bool) -> Option<Entry> {
+        let mut shard = self.shard(fingerprint);
+        let found = shard.find_entry(hash(&fingerprint), |entry| entry.fingerprint == fingerprint).ok()?;
+        condition(found.get()).then(|| found.remove().0)
+    }
+
+    /// `visit` must not call back into the index.
+    pub fn scan_shard(&self, shard: usize, visit: impl FnMut(&Entry)) {
+        self.shards[shard].lock().iter().for_each(visit);
+    }
+
+    pub fn scan(&self, mut visit: impl FnMut(&Entry)) {
+        (0..SHARDS).for_each(|shard| self.scan_shard(shard, &mut visit));
+    }
+
+    /// Gives back the memory of tables that are far larger than their entries need.
+    pub fn shrink(&self) {
+        self.shards.iter().for_each(|shard| shard.lock().shrink_to_fit(|entry| hash(&entry.fingerprint)));
+    }
+
+    pub fn count(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().len()).sum()
+    }
+
+    pub fn now(&self) -> Stamp {
+        Stamp(self.now.load(Relaxed))
+    }
+
+    pub fn set_now(&self, now: Stamp) {
+        self.now.store(now.0, Relaxed);
+    }
+
+    /// The stamp for a use of an entry of this shape.
+    pub fn stamp(&self, shape: Shape) -> Stamp {
+        let bytes = if shape.is_large() { shape.size() } else { shape.record_length() as u64 };
+        // An entry that would overfill this tick opens the next, so that it never shares the fate of small ones.
+        if self.stamped.fetch_add(bytes, Relaxed) + bytes > self.bytes_per_tick {
+            self.stamped.store(bytes, Relaxed);
+            self.now.fetch_add(1, Relaxed);
+        }
+        self.now()
+    }
+
+    /// Whether anything has the stamp `now`.
+    pub fn is_stamp_taken(&self) -> bool {
+        self.stamped.load(Relaxed) > 0
+    }
+
+    pub fn tick(&self) -> Stamp {
+        self.stamped.store(0, Relaxed);
+        Stamp(self.now.fetch_add(1, Relaxed).wrapping_add(1))
+    }
+
+    /// Whether an entry was renewed since the last call.
+    pub fn take_renewed(&self) -> bool {
+        self.renewed.swap(false, Relaxed)
+    }
+}
