@@ -1,0 +1,99 @@
+//! zstd, with a few contexts kept for reuse: making one costs more than most blobs do.
+
+use super::Error;
+use crate::base::size::{KIB, MIB};
+use parking_lot::Mutex;
+use zstd::zstd_safe::{self, CCtx, DCtx, InBuffer, OutBuffer, ResetDirective};
+
+const LEVEL: i32 = 1;
+/// We compress pieces of this size as frames of their own, so that a stream needs no state between them.
+pub const FRAME_CONTENT: usize = 256 << 10;
+const KEPT_CONTEXTS: usize = 4;
+const LARGEST_KEPT_CONTEXT: usize = 3 << 20;
+
+static COMPRESSORS: Mutex<Vec<CCtx<'static>>> = Mutex::new(Vec::new());
+static DECOMPRESSORS: Mutex<Vec<DCtx<'static>>> = Mutex::new(Vec::new());
+
+fn keep<T>(pool: &Mutex<Vec<T>>, context: T) {
+    let mut pool = pool.lock();
+    if pool.len() < KEPT_CONTEXTS {
+        pool.push(context);
+    }
+}
+
+fn problem(code: usize) -> Error {
+    Error::Invalid(format!("the data is not valid zstd: {}", zstd_safe::get_error_name(code)))
+}
+
+/// Makes one frame.
+pub fn compress(plain: &[u8]) -> Result<Vec<u8>, Error> {
+    let mut context = COMPRESSORS.lock().pop().unwrap_or_default();
+    let mut frame = Vec::with_capacity(zstd_safe::compress_bound(plain.len()));
+    context.compress(&mut frame, plain, LEVEL).map_err(problem)?;
+    keep(&COMPRESSORS, context);
+    Ok(frame)
+}
+
+/// Decodes whole frames, but stops once the content is longer than `limit`.
+pub fn decompress(mut frames: &[u8], limit: u64) -> Result<Vec<u8>, Error> {
+    let (mut decoder, mut plain) = (Decoder::new(), Vec::new());
+    while plain.len() == plain.capacity() && plain.len() as u64 <= limit {
+        plain.reserve(4096);
+        decoder.decode(&mut frames, &mut plain)?;
+    }
+    if decoder.is_inside_frame() && plain.len() as u64 <= limit {
+        return Err(Error::Invalid("the zstd data ends inside a frame".into()));
+    }
+    Ok(plain)
+}
+
+/// The memory for decoding `size` bytes from frames like the one that `start` begins.
+pub fn decoder_memory(start: &[u8], size: u64) -> u64 {
+    let window = match (zstd_safe::get_frame_content_size(start), start.get(5)) {
+        (Ok(Some(content)), _) => content,
+        (Ok(None), Some(descriptor)) => (KIB << (descriptor >> 3)) / 8 * (8 + u64::from(descriptor & 7)),
+        _ => 8 * MIB,
+    };
+    window.min(size) + size.min(384 * KIB)
+}
+
+/// Decodes a series of frames whose windows are at most 128 MiB, zstd's own default limit.
+pub struct Decoder {
+    context: Option<DCtx<'static>>,
+    inside_frame: bool,
+}
+
+impl Decoder {
+    pub fn new() -> Self {
+        Self { context: DECOMPRESSORS.lock().pop(), inside_frame: false }
+    }
+
+    /// Adds to `plain` until that is at its capacity or `input` has no more to give.
+    pub fn decode(&mut self, input: &mut &[u8], plain: &mut Vec<u8>) -> Result<(), Error> {
+        let context = self.context.get_or_insert_with(DCtx::create);
+        let (mut from, start) = (InBuffer::around(input), plain.len());
+        let mut to = OutBuffer::around_pos(plain, start);
+        while to.pos() < to.capacity() && (self.inside_frame || from.pos() < input.len()) {
+            let before = (from.pos(), to.pos());
+            self.inside_frame = context.decompress_stream(&mut to, &mut from).map_err(problem)? != 0;
+            if (from.pos(), to.pos()) == before {
+                break;
+            }
+        }
+        *input = &input[from.pos()..];
+        Ok(())
+    }
+
+    pub fn is_inside_frame(&self) -> bool {
+        self.inside_frame
+    }
+}
+
+impl Drop for Decoder {
+    fn drop(&mut self) {
+        let Some(mut context) = self.context.take() else { return };
+        if context.sizeof() <= LARGEST_KEPT_CONTEXT && context.reset(ResetDirective::SessionOnly).is_ok() {
+            keep(&DECOMPRESSORS, context);
+        }
+    }
+}

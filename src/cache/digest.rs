@@ -1,0 +1,270 @@
+//! Names for content, checked on the way in.
+
+use super::Error;
+use crate::base::text::quote;
+use crate::blobs::{Key, Kind};
+use crate::proto::reapi::{self, digest_function::Value as Wire};
+use sha2::Digest as _;
+use std::fmt;
+use std::sync::LazyLock;
+
+/// The numbers are the API's, and are stored as the first byte of keys.
+///
+/// justbuild's native ids fit as further variants: `62` and a git blob id is a [`Self::GitSha1`] hash, `74` and a tree
+/// id needs a number of its own, and their unknown size is what [`Hash`] without [`Digest`] expresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DigestFunction {
+    Sha256 = 1,
+    Sha1 = 2,
+    Sha384 = 5,
+    Sha512 = 6,
+    Blake3 = 9,
+    GitSha1 = 10,
+}
+
+impl DigestFunction {
+    /// Of two with the same length, the first is meant when a request names neither.
+    pub const ALL: [Self; 6] = [Self::Sha256, Self::Blake3, Self::Sha1, Self::Sha384, Self::Sha512, Self::GitSha1];
+
+    /// `None` if the request leaves it to the length of the hash.
+    pub fn from_wire(number: i32) -> Result<Option<Self>, Error> {
+        let found = Self::ALL.into_iter().find(|&function| function as i32 == number);
+        if found.is_none() && number != Wire::Unknown as i32 {
+            let name = Wire::try_from(number).map_or(number.to_string(), |known| known.as_str_name().into());
+            return Err(Self::unsupported(&name));
+        }
+        Ok(found)
+    }
+
+    pub fn from_name(name: &str) -> Result<Self, Error> {
+        Self::ALL.into_iter().find(|function| function.name() == name).ok_or_else(|| Self::unsupported(&quote(name)))
+    }
+
+    fn unsupported(name: &str) -> Error {
+        let supported = Self::ALL.map(Self::name).join(", ");
+        Error::Invalid(format!("the digest function {name} is not supported; these are: {supported}"))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sha256 => "sha256",
+            Self::Sha1 => "sha1",
+            Self::Sha384 => "sha384",
+            Self::Sha512 => "sha512",
+            Self::Blake3 => "blake3",
+            Self::GitSha1 => "gitsha1",
+        }
+    }
+
+    fn length(self) -> usize {
+        match self {
+            Self::Sha1 | Self::GitSha1 => 20,
+            Self::Sha256 | Self::Blake3 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
+    }
+
+    /// `size` matters only to git's function, which hashes it first.
+    pub fn hasher(self, size: u64) -> Hasher {
+        let state = match self {
+            Self::Sha256 => State::Sha256(sha2::Sha256::new()),
+            Self::Sha1 => State::Sha1(sha1::Sha1::new()),
+            Self::Sha384 => State::Sha384(sha2::Sha384::new()),
+            Self::Sha512 => State::Sha512(sha2::Sha512::new()),
+            Self::Blake3 => State::Blake3(Box::default()),
+            Self::GitSha1 => State::Sha1(sha1::Sha1::new_with_prefix(format!("blob {size}\0"))),
+        };
+        Hasher { function: self, state }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Hash {
+    function: DigestFunction,
+    /// The function's number, the hash, zeros.
+    bytes: [u8; 65],
+}
+
+impl Hash {
+    fn zero(function: DigestFunction) -> Self {
+        let mut bytes = [0; 65];
+        bytes[0] = function as u8;
+        Self { function, bytes }
+    }
+
+    pub fn parse(function: Option<DigestFunction>, text: &str) -> Result<Self, Error> {
+        let wrong = |why: &str| Error::Invalid(format!("the hash {} {why}", quote(text)));
+        let fits = |function: &DigestFunction| function.length() * 2 == text.len();
+        let function = match function {
+            Some(named) if fits(&named) => named,
+            Some(named) => return Err(wrong(&format!("lacks the {} digits of {}", named.length() * 2, named.name()))),
+            None => DigestFunction::ALL.into_iter().find(fits).ok_or_else(|| {
+                wrong(&format!("has {} digits; supported digest functions give 40, 64, 96 or 128", text.len()))
+            })?,
+        };
+        let mut hash = Self::zero(function);
+        // Digits and lower-case letters all have this bit.
+        let is_lower_case = text.bytes().fold(0x20, |all, digit| all & digit) != 0;
+        match const_hex::decode_to_slice(text, &mut hash.bytes[1..=function.length()]) {
+            Ok(()) if is_lower_case => Ok(hash),
+            _ => Err(wrong("is not lower-case hexadecimal")),
+        }
+    }
+
+    pub fn function(&self) -> DigestFunction {
+        self.function
+    }
+
+    pub(super) fn key(&self, kind: Kind) -> Key<'_> {
+        Key { kind, name: &self.bytes[..=self.function.length()] }
+    }
+
+    pub(super) fn is_of_nothing(&self) -> bool {
+        static EMPTY: LazyLock<[Hash; 6]> =
+            LazyLock::new(|| DigestFunction::ALL.map(|function| function.hasher(0).finish()));
+        EMPTY.contains(self)
+    }
+
+    fn hex(&self) -> String {
+        const_hex::encode(&self.bytes[1..=self.function.length()])
+    }
+}
+
+/// As in a resource name: with the function's name in front, unless the length tells it.
+impl fmt::Display for Hash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if matches!(self.function, DigestFunction::Blake3 | DigestFunction::GitSha1) {
+            write!(f, "{}/", self.function.name())?;
+        }
+        f.write_str(&self.hex())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Digest {
+    pub hash: Hash,
+    pub size: u64,
+}
+
+impl Digest {
+    pub fn of(function: DigestFunction, content: &[u8]) -> Self {
+        let mut hasher = function.hasher(content.len() as u64);
+        hasher.update(content);
+        Self { hash: hasher.finish(), size: content.len() as u64 }
+    }
+
+    pub fn from_wire(function: Option<DigestFunction>, wire: &reapi::Digest) -> Result<Self, Error> {
+        let hash = Hash::parse(function, &wire.hash)?;
+        let negative = |_| Error::Invalid(format!("the size of {hash} is negative: {}", wire.size_bytes));
+        Ok(Self { hash, size: wire.size_bytes.try_into().map_err(negative)? })
+    }
+
+    /// For a message's `field` that must be set.
+    pub fn required(
+        function: Option<DigestFunction>,
+        wire: Option<&reapi::Digest>,
+        field: &str,
+    ) -> Result<Self, Error> {
+        Self::from_wire(function, wire.ok_or_else(|| Error::Invalid(format!("{field} is not set")))?)
+    }
+
+    /// Reads `[FUNCTION/]HASH/SIZE` and leaves what follows it.
+    pub fn from_segments<'a>(segments: &mut impl Iterator<Item = &'a str>) -> Result<Self, Error> {
+        let mut next = |what| segments.next().ok_or_else(|| Error::Invalid(format!("the {what} is missing")));
+        let first = next("hash")?;
+        // No hash is as short as the longest name of a function.
+        let hash = if (1..16).contains(&first.len()) && !first.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            Hash::parse(Some(DigestFunction::from_name(first)?), next("hash")?)?
+        } else {
+            Hash::parse(None, first)?
+        };
+        let size = next("size")?;
+        match size.parse::<i64>() {
+            Ok(number) if size.bytes().all(|byte| byte.is_ascii_digit()) => Ok(Self { hash, size: number as u64 }),
+            _ => Err(Error::Invalid(format!("the size {} is not a number of bytes", quote(size)))),
+        }
+    }
+
+    pub fn to_wire(self) -> reapi::Digest {
+        reapi::Digest { hash: self.hash.hex(), size_bytes: self.size as i64 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.size == 0 && self.hash.is_of_nothing()
+    }
+}
+
+impl std::str::FromStr for Digest {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let mut segments = text.split('/');
+        let digest = Self::from_segments(&mut segments)?;
+        segments.next().map_or(Ok(digest), |rest| Err(Error::Invalid(format!("{} follows the size", quote(rest)))))
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.hash, self.size)
+    }
+}
+
+pub struct Hasher {
+    function: DigestFunction,
+    state: State,
+}
+
+enum State {
+    Sha256(sha2::Sha256),
+    Sha1(sha1::Sha1),
+    Sha384(sha2::Sha384),
+    Sha512(sha2::Sha512),
+    Blake3(Box<blake3::Hasher>),
+}
+
+impl Hasher {
+    pub fn update(&mut self, data: &[u8]) {
+        match &mut self.state {
+            State::Sha256(state) => state.update(data),
+            State::Sha1(state) => state.update(data),
+            State::Sha384(state) => state.update(data),
+            State::Sha512(state) => state.update(data),
+            State::Blake3(state) => _ = blake3::Hasher::update(state, data),
+        }
+    }
+
+    pub fn finish(self) -> Hash {
+        let mut hash = Hash::zero(self.function);
+        let out = &mut hash.bytes[1..=self.function.length()];
+        match self.state {
+            State::Sha256(state) => out.copy_from_slice(&state.finalize()),
+            State::Sha1(state) => out.copy_from_slice(&state.finalize()),
+            State::Sha384(state) => out.copy_from_slice(&state.finalize()),
+            State::Sha512(state) => out.copy_from_slice(&state.finalize()),
+            State::Blake3(state) => out.copy_from_slice(blake3::Hasher::finalize(&state).as_bytes()),
+        }
+        hash
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_digest_reads_back_from_its_text() {
+        for function in DigestFunction::ALL {
+            let digest = Digest::of(function, b"content");
+            assert!(digest.to_string().parse::<Digest>().unwrap() == digest, "{digest}");
+        }
+    }
+
+    #[test]
+    fn only_plain_lower_case_digits_make_a_hash() {
+        for text in [format!("0x{}", "a".repeat(62)), "A".repeat(64), "é".repeat(32), "g".repeat(64)] {
+            assert!(Hash::parse(None, &text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,32 @@
+use crate::base::memory::Busy;
+use crate::base::size::Size;
+use crate::blobs;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The request is wrong, and would be again.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0} is not in the cache")]
+    NotFound(String),
+    #[error("the offset {offset} lies outside the {size} bytes of the blob")]
+    OutOfRange { offset: i64, size: u64 },
+    #[error("the content is larger than {0}, the most that the cache takes at once (half of cache.max_size)")]
+    TooLarge(Size),
+    #[error("the cache cannot hold all chunks of the blob beside it; raise cache.max_size")]
+    NoRoomForChunks,
+    /// Something else changed what the call depends on. Starting over may work.
+    #[error("{0}")]
+    Overtaken(&'static str),
+    #[error(transparent)]
+    Busy(#[from] Busy),
+    #[error(transparent)]
+    Store(#[from] blobs::Error),
+}
+
+impl Error {
+    /// Damaged data has been dropped by the time it is reported, so it is absent too.
+    pub fn is_absent(&self) -> bool {
+        matches!(self, Self::NotFound(_) | Self::Store(blobs::Error::Damaged))
+    }
+}

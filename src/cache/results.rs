@@ -1,0 +1,203 @@
+//! Action results. One is a hit only while every blob that it names is stored.
+
+use super::{Cache, Digest, DigestFunction, Error, Hash, Instance, MAX_BATCH};
+use crate::base::memory::tie;
+use crate::base::text::quote;
+use crate::blobs::{Key, Kind};
+use crate::proto::{self, reapi};
+use bytes::Bytes;
+use hashbrown::HashSet;
+use prost::Message;
+use std::sync::Arc;
+
+pub struct ActionKey {
+    pub instance: Instance,
+    pub hash: Hash,
+    /// HTTP does not give it.
+    pub size: Option<u64>,
+}
+
+/// The contents that a client would like in the reply, to save it a call for each.
+#[derive(Default)]
+pub struct Inline {
+    pub stdout: bool,
+    pub stderr: bool,
+    pub files: Vec<String>,
+}
+
+/// The stored form. Being protobuf, it can gain fields.
+#[derive(Message)]
+struct StoredResult {
+    /// An ActionResult as it was received, unless it carried contents.
+    #[prost(bytes = "bytes", tag = 1)]
+    result: Bytes,
+    #[prost(uint64, optional, tag = 2)]
+    action_size: Option<u64>,
+}
+
+/// A place in a result that names a file's content, and may carry it.
+struct Slot<'a> {
+    place: Place<'a>,
+    digest: &'a mut Option<reapi::Digest>,
+    contents: &'a mut Bytes,
+}
+
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    Stdout,
+    Stderr,
+    File(&'a str),
+}
+
+impl std::fmt::Display for Place<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Stdout => f.write_str("stdout"),
+            Self::Stderr => f.write_str("stderr"),
+            Self::File(path) => write!(f, "the output {}", quote(path)),
+        }
+    }
+}
+
+fn slots(result: &mut reapi::ActionResult) -> impl Iterator<Item = Slot<'_>> {
+    let streams = [
+        Slot { place: Place::Stdout, digest: &mut result.stdout_digest, contents: &mut result.stdout_raw },
+        Slot { place: Place::Stderr, digest: &mut result.stderr_digest, contents: &mut result.stderr_raw },
+    ];
+    streams.into_iter().chain(result.output_files.iter_mut().map(|file| Slot {
+        place: Place::File(&file.path),
+        digest: &mut file.digest,
+        contents: &mut file.contents,
+    }))
+}
+
+/// Some clients send an empty message for a digest that they do not have.
+fn named(function: DigestFunction, wire: &Option<reapi::Digest>, at: Place<'_>) -> Result<Option<Digest>, Error> {
+    let wire = wire.as_ref().filter(|wire| !wire.hash.is_empty() || wire.size_bytes != 0);
+    let digest = wire.map(|wire| Digest::from_wire(Some(function), wire)).transpose();
+    digest.map_err(|error| Error::Invalid(format!("in the digest of {at}, {error}")))
+}
+
+impl ActionKey {
+    fn name(&self) -> Vec<u8> {
+        [self.hash.key(Kind::ActionResult).name, self.instance.as_str().as_bytes()].concat()
+    }
+}
+
+impl Cache {
+    /// Replaces any result of this action, and returns the result as stored. Its outputs need not be there yet.
+    pub async fn put_result(&self, action: &ActionKey, mut encoded: Bytes) -> Result<Bytes, Error> {
+        let mut result: reapi::ActionResult = proto::decode(encoded.clone())
+            .map_err(|error| Error::Invalid(format!("the data is not an ActionResult: {error}")))?;
+        let (function, mut carried) = (action.hash.function(), Vec::new());
+        for Slot { place, digest, contents } in slots(&mut result) {
+            let mut blob = named(function, digest, place)?;
+            if !contents.is_empty() {
+                let actual = Digest::of(function, contents);
+                if blob.replace(actual).is_some_and(|claimed| claimed != actual) {
+                    return Err(Error::Invalid(format!("the inlined content of {place} does not match its digest")));
+                }
+                *digest = Some(actual.to_wire());
+                carried.push((actual, std::mem::take(contents)));
+            }
+            if blob.is_none() && matches!(place, Place::File(_)) {
+                return Err(Error::Invalid(format!("{place} has no digest")));
+            }
+            blob.inspect(|blob| _ = self.contains(blob));
+        }
+        for directory in &result.output_directories {
+            let place = Place::File(&directory.path);
+            match [
+                named(function, &directory.tree_digest, place)?,
+                named(function, &directory.root_directory_digest, place)?,
+            ] {
+                [None, None] => return Err(Error::Invalid(format!("{place} has no digest"))),
+                blobs => blobs.iter().flatten().for_each(|blob| _ = self.contains(blob)),
+            }
+        }
+        // Contents go to the blobs, so that they are sent only to those who ask for them.
+        if !carried.is_empty() {
+            encoded = result.encode_to_vec().into();
+        }
+        for (digest, contents) in carried {
+            self.put_own_blob(digest, contents).await?;
+        }
+        let stored = StoredResult { result: encoded, action_size: action.size };
+        self.put_record(Key { kind: Kind::ActionResult, name: &action.name() }, stored.encode_to_vec().into()).await?;
+        Ok(stored.result)
+    }
+
+    /// The encoded ActionResult. A hit renews all that it names.
+    pub async fn get_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Bytes, Error> {
+        let found = self.find_result(action, inline).await;
+        self.lookups.actions.count(found.is_ok());
+        found.map_err(|error| match error {
+            // It is the tree blob's content that is wrong, not the request.
+            Error::Invalid(why) => Error::NotFound(format!("a usable result of action {} ({why})", action.hash)),
+            error => error,
+        })
+    }
+
+    async fn find_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Bytes, Error> {
+        let absent = || Error::NotFound(format!("the result of action {}", action.hash));
+        let record = self.get_record(Key { kind: Kind::ActionResult, name: &action.name() }).await?;
+        let stored = StoredResult::decode(record.ok_or_else(absent)?).map_err(|_| absent())?;
+        if stored.action_size.zip(action.size).is_some_and(|(stored, asked)| stored != asked) {
+            return Err(absent());
+        }
+        let mut result = reapi::ActionResult::decode(stored.result.clone()).map_err(|_| absent())?;
+        let function = action.hash.function();
+        self.require_outputs(function, &mut result).await?;
+
+        let (files, mut room) = (inline.files.iter().map(String::as_str).collect::<HashSet<_>>(), MAX_BATCH);
+        room = room.saturating_sub(stored.result.len() as u64);
+        let mut wanted = Vec::new();
+        for Slot { place, digest, contents } in slots(&mut result) {
+            let is_asked = match place {
+                Place::Stdout => inline.stdout,
+                Place::Stderr => inline.stderr,
+                Place::File(path) => files.contains(path),
+            };
+            if is_asked
+                && let Some(blob) = named(function, digest, place)?.filter(|blob| (1..=room).contains(&blob.size))
+            {
+                room -= blob.size;
+                wanted.push((blob, contents));
+            }
+        }
+        if wanted.is_empty() {
+            return Ok(stored.result);
+        }
+        let memory = self.memory.reserve(2 * (MAX_BATCH - room)).await?;
+        for (blob, contents) in wanted {
+            *contents = self.read_blob(&blob).await?;
+        }
+        Ok(tie(result.encode_to_vec().into(), memory))
+    }
+
+    async fn require_outputs(
+        self: &Arc<Self>,
+        function: DigestFunction,
+        result: &mut reapi::ActionResult,
+    ) -> Result<(), Error> {
+        for Slot { place, digest, .. } in slots(result) {
+            if let Some(blob) = named(function, digest, place)?.filter(|blob| !self.contains(blob)) {
+                return Err(Error::NotFound(format!("{place} of the stored result, blob {blob},")));
+            }
+        }
+        for directory in &result.output_directories {
+            let place = Place::File(&directory.path);
+            let tree = named(function, &directory.tree_digest, place)?;
+            if let Some(tree) = &tree {
+                self.require_tree(tree).await?;
+            }
+            // A client that has only the tree may put it in both fields.
+            if let Some(root) =
+                named(function, &directory.root_directory_digest, place)?.filter(|&root| Some(root) != tree)
+            {
+                self.require_directories(root).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,243 @@
+//! Content that arrives a piece at a time, and uploads that wait for their client to come back.
+
+use super::intake::Intake;
+use super::{Cache, Digest, Error, Instance, Item};
+use crate::base::background::blocking;
+use crate::base::clock::Clock;
+use crate::base::memory::Reservation;
+use crate::base::size::KIB;
+use crate::blobs::Encoding;
+use bytes::Bytes;
+use hashbrown::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+/// Pieces are gathered up to this before another thread hashes and writes them.
+const GATHERED_BYTES: u64 = 512 * KIB;
+const GATHERED_PIECES: usize = 512;
+/// Interrupted uploads are kept this long and up to this many. Together they hold no more than the largest blob.
+const PARKED_TIME: Duration = Duration::from_secs(15 * 60);
+const PARKED_COUNT: usize = 256;
+
+/// What a client calls an upload, in order to resume it.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct UploadName {
+    pub instance: Instance,
+    pub id: String,
+    pub digest: Digest,
+}
+
+/// An upload's progress. It outlives a stream that is cancelled, even in the middle of a step on another thread.
+struct Session {
+    /// `None` once finished or failed.
+    intake: Option<Intake>,
+    gathered: Vec<Bytes>,
+    gathered_length: u64,
+    encoding: Encoding,
+    /// Counts the streams that took it over. Only the latest may go on.
+    turn: u64,
+    /// The last answer to a status query. Data that was still under way may have arrived since.
+    reported: Option<u64>,
+}
+
+type Shared = Arc<Mutex<Session>>;
+
+impl Session {
+    /// Hands over what was gathered, then runs `step`. A failure ends the upload.
+    fn advance<T>(&mut self, step: impl FnOnce(&mut Intake) -> Result<T, Error>) -> Result<T, Error> {
+        let mut intake = self.intake.take().ok_or(Error::Overtaken("the upload has ended; start it again"))?;
+        self.gathered_length = 0;
+        intake.write(&std::mem::take(&mut self.gathered), self.encoding)?;
+        let value = step(&mut intake)?;
+        self.intake = Some(intake);
+        Ok(value)
+    }
+}
+
+struct Slot {
+    session: Shared,
+    /// Since when, and with how many bytes, it has had no stream.
+    parked: Option<(Duration, u64)>,
+}
+
+pub struct Table {
+    slots: parking_lot::Mutex<HashMap<UploadName, Slot>>,
+    parked_bytes_limit: u64,
+    clock: Clock,
+}
+
+impl Table {
+    pub fn new(parked_bytes_limit: u64, clock: Clock) -> Self {
+        Self { slots: Default::default(), parked_bytes_limit, clock }
+    }
+
+    fn find(&self, name: &UploadName) -> Option<Shared> {
+        self.slots.lock().get(name).map(|slot| slot.session.clone())
+    }
+
+    fn remove(&self, name: &UploadName, session: &Shared) {
+        let mut slots = self.slots.lock();
+        if slots.get(name).is_some_and(|slot| Arc::ptr_eq(&slot.session, session)) {
+            slots.remove(name);
+        }
+    }
+
+    /// Runs when a stream has ended before its upload did.
+    fn park(&self, name: &UploadName, mut session: OwnedMutexGuard<Session>) {
+        let shared = &OwnedMutexGuard::mutex(&session).clone();
+        let Ok(bytes @ 1..) = session.advance(Intake::park) else { return self.remove(name, shared) };
+        if let Some(slot) = self.slots.lock().get_mut(name).filter(|slot| Arc::ptr_eq(&slot.session, shared)) {
+            slot.parked = Some((self.clock.now(), bytes));
+        }
+        self.expire();
+    }
+
+    pub fn expire(&self) {
+        let (now, mut slots) = (self.clock.now(), self.slots.lock());
+        let mut parked: Vec<_> = slots.iter().filter_map(|(name, slot)| Some((slot.parked?, name.clone()))).collect();
+        parked.sort_by_key(|((since, _), _)| std::cmp::Reverse(*since));
+        let mut total = 0;
+        for (rank, ((since, bytes), name)) in parked.into_iter().enumerate() {
+            total += bytes;
+            if rank >= PARKED_COUNT || total > self.parked_bytes_limit || now.abs_diff(since) >= PARKED_TIME {
+                slots.remove(&name);
+            }
+        }
+    }
+
+    pub fn clear(&self) {
+        self.slots.lock().clear();
+    }
+}
+
+/// One stream's hold on an upload. If it is dropped unfinished, a named upload waits to be resumed.
+pub struct Upload {
+    cache: Arc<Cache>,
+    session: Shared,
+    turn: u64,
+    name: Option<UploadName>,
+    is_quick: bool,
+    memory: Reservation,
+}
+
+impl Cache {
+    pub async fn upload(self: &Arc<Self>, item: Item, encoding: Encoding) -> Result<Upload, Error> {
+        let (is_quick, size) = (item.size().is_some_and(|size| self.is_quick(size)), item.size());
+        let intake = Some(Intake::new(self, item)?);
+        let memory = self.upload_memory(size).await?;
+        let session = Session { intake, gathered: Vec::new(), gathered_length: 0, encoding, turn: 0, reported: None };
+        Ok(Upload { cache: self.clone(), session: Arc::new(session.into()), turn: 0, name: None, is_quick, memory })
+    }
+
+    async fn upload_memory(&self, size: Option<u64>) -> Result<Reservation, Error> {
+        Ok(self.memory.reserve(size.unwrap_or(u64::MAX).min(GATHERED_BYTES + self.blobs.inline_limit())).await?)
+    }
+
+    /// Starts an upload afresh at offset 0, or takes over the one of that name. `offset` counts plain bytes.
+    pub async fn resumable_upload(
+        self: &Arc<Self>,
+        name: UploadName,
+        encoding: Encoding,
+        offset: u64,
+    ) -> Result<Upload, Error> {
+        let mut upload = match offset {
+            0 => self.upload(Item::Blob(name.digest), encoding).await?,
+            _ => self.take_over(&name, encoding, offset).await?,
+        };
+        self.uploads.slots.lock().insert(name.clone(), Slot { session: upload.session.clone(), parked: None });
+        upload.name = Some(name);
+        Ok(upload)
+    }
+
+    async fn take_over(self: &Arc<Self>, name: &UploadName, encoding: Encoding, offset: u64) -> Result<Upload, Error> {
+        let wrong = move |committed: u64| {
+            Error::Invalid(format!("write_offset is {offset}, but the upload has {committed} bytes committed"))
+        };
+        let shared = self.uploads.find(name).ok_or_else(|| wrong(0))?;
+        let memory = self.upload_memory(Some(name.digest.size)).await?;
+        let mut session = shared.clone().lock_owned().await;
+        let take_over = move || {
+            let committed = session.advance(|intake| intake.committed()).map_err(|_| wrong(0))?;
+            if offset != committed && Some(offset) != session.reported {
+                return Err(wrong(committed));
+            }
+            session.advance(|intake| intake.resume_at(offset))?;
+            session.encoding = encoding;
+            session.turn += 1;
+            Ok(session.turn)
+        };
+        let turn = self.check_elsewhere(true, take_over).await?;
+        Ok(Upload { cache: self.clone(), session: shared, turn, name: None, is_quick: false, memory })
+    }
+
+    /// The plain bytes from which the upload can go on: 0 if it is unknown.
+    pub async fn committed(&self, name: &UploadName) -> u64 {
+        let Some(shared) = self.uploads.find(name) else { return 0 };
+        let mut session = shared.lock_owned().await;
+        let count = move || {
+            session.reported = session.advance(|intake| intake.committed()).ok();
+            session.reported.unwrap_or(0)
+        };
+        self.check_elsewhere(true, count).await
+    }
+}
+
+impl Upload {
+    async fn session(&self) -> Result<OwnedMutexGuard<Session>, Error> {
+        let session = self.session.clone().lock_owned().await;
+        if session.turn != self.turn {
+            return Err(Error::Overtaken("another stream has resumed this upload"));
+        }
+        Ok(session)
+    }
+
+    pub async fn write(&mut self, data: Bytes) -> Result<(), Error> {
+        let mut session = self.session().await?;
+        session.gathered_length += data.len() as u64;
+        session.gathered.push(data);
+        if session.gathered_length < GATHERED_BYTES && session.gathered.len() < GATHERED_PIECES {
+            return Ok(());
+        }
+        self.is_quick = false;
+        blocking(move || session.advance(|_| Ok(()))).await
+    }
+
+    /// Verifies the content and stores it.
+    pub async fn finish(mut self) -> Result<(), Error> {
+        let mut session = self.session().await?;
+        self.memory = Reservation::default();
+        let is_quick = self.is_quick && self.cache.is_quick(session.gathered_length);
+        let decodes = session.encoding == Encoding::Zstd;
+        let mut finish = move || {
+            session.advance(|_| Ok(()))?;
+            session.intake.take().map_or(Ok(None), Intake::finish)
+        };
+        let checked = if is_quick { finish() } else { self.cache.check_elsewhere(decodes, finish).await };
+        let cache = self.cache.clone();
+        self.abandon();
+        Ok(cache.blobs.put(checked?.into_iter().collect()).await?)
+    }
+
+    /// Ends the upload for good.
+    pub fn abandon(mut self) {
+        if let Some(name) = self.name.take() {
+            self.cache.uploads.remove(&name, &self.session);
+        }
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        let (Some(name), Ok(runtime)) = (self.name.take(), tokio::runtime::Handle::try_current()) else { return };
+        let (table, session, turn) = (self.cache.uploads.clone(), self.session.clone(), self.turn);
+        let memory = std::mem::take(&mut self.memory);
+        runtime.spawn(async move {
+            let session = session.lock_owned().await;
+            if session.turn == turn {
+                blocking(move || table.park(&name, session)).await;
+            }
+            drop(memory);
+        });
+    }
+}
