@@ -1,1 +1,16 @@
-fn main() {}
+//! buildyard: a remote build cache in one daemon. docs/architecture.md is the map of these modules.
+
+mod api;
+mod base;
+mod blobs;
+mod cache;
+mod cli;
+mod daemon;
+mod proto;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

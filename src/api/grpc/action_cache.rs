@@ -1,0 +1,27 @@
+use super::framing::{Call, Framed, Reply};
+use crate::api::Api;
+use crate::cache::{self, ActionKey, Digest, DigestFunction, Inline, Instance};
+use crate::proto::{raw, reapi};
+use std::sync::Arc;
+use tonic::Status;
+
+fn action_key(instance: &str, function: i32, digest: Option<&reapi::Digest>) -> Result<ActionKey, cache::Error> {
+    let Digest { hash, size } = Digest::required(DigestFunction::from_wire(function)?, digest, "action_digest")?;
+    Ok(ActionKey { instance: Instance::parse(instance)?, hash, size: Some(size) })
+}
+
+pub async fn get(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::GetActionResultRequest = call.only_message().await?;
+    let action = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
+    let inline =
+        Inline { stdout: request.inline_stdout, stderr: request.inline_stderr, files: request.inline_output_files };
+    Framed::encoded(&[], api.cache.get_result(&action, &inline).await?).reply()
+}
+
+/// The Action need not be in the cache: what moon stores under that digest is not even one.
+pub async fn update(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: raw::UpdateActionResultRequest = call.only_message().await?;
+    let action = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
+    let result = request.action_result.ok_or_else(|| Status::invalid_argument("action_result is not set"))?;
+    Framed::encoded(&[], api.cache.put_result(&action, result).await?).reply()
+}

@@ -1,0 +1,104 @@
+use super::errors::item_status;
+use super::framing::{self, Call, Framed, Reply};
+use crate::api::Api;
+use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
+use crate::proto::reapi::{
+    self, batch_read_blobs_response, batch_update_blobs_response, compressor::Value as Compressor,
+};
+use futures_util::stream;
+use std::sync::Arc;
+use tonic::{Code, Status};
+
+/// Checks the two fields that every request of this service has.
+fn digest_function(instance: &str, function: i32) -> Result<Option<DigestFunction>, Error> {
+    Instance::parse(instance)?;
+    DigestFunction::from_wire(function)
+}
+
+fn batch_size(sizes: impl Iterator<Item = u64>) -> Result<u64, Status> {
+    match sizes.fold(0, u64::saturating_add) {
+        total @ ..=MAX_BATCH => Ok(total),
+        total => Err(Status::invalid_argument(format!(
+            "the batch has {total} bytes; the limit (max_batch_total_size_bytes) is {MAX_BATCH}: split it, or use ByteStream"
+        ))),
+    }
+}
+
+pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::FindMissingBlobsRequest = call.only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let missing_blob_digests =
+        api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire))?;
+    framing::reply(&reapi::FindMissingBlobsResponse { missing_blob_digests })
+}
+
+pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::BatchUpdateBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    batch_size(request.requests.iter().map(|item| item.data.len() as u64))?;
+    let (mut responses, mut blobs) = (Vec::with_capacity(request.requests.len()), Vec::new());
+    for reapi::batch_update_blobs_request::Request { digest: wire, data, compressor } in request.requests {
+        let parsed = Digest::required(function, wire.as_ref(), "digest").and_then(|digest| {
+            let encoding = match Compressor::try_from(compressor) {
+                Ok(Compressor::Identity) => Encoding::Plain,
+                Ok(Compressor::Zstd) => Encoding::Zstd,
+                _ => return Err(Error::Invalid(format!("the compressor {compressor} is not supported; zstd is"))),
+            };
+            blobs.push(Incoming { digest, data, encoding });
+            Ok(())
+        });
+        let status = parsed.err().and_then(|error| item_status(Some(&error)));
+        responses.push(batch_update_blobs_response::Response { digest: wire, status });
+    }
+    let outcomes = api.cache.put_blobs(blobs).await;
+    for (response, outcome) in responses.iter_mut().filter(|response| response.status.is_none()).zip(outcomes) {
+        response.status = item_status(outcome.err().as_deref());
+    }
+    framing::reply(&reapi::BatchUpdateBlobsResponse { responses })
+}
+
+pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::BatchReadBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let total = batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
+    let memory = api.memory.reserve(total).await.map_err(Error::from)?;
+    let takes_zstd = request.acceptable_compressors.contains(&(Compressor::Zstd as i32));
+    let mut responses = Vec::with_capacity(request.digests.len());
+    for wire in request.digests {
+        let found = async { api.cache.read_as_stored(&Digest::from_wire(function, &wire)?, takes_zstd).await }.await;
+        // The digest stands beside it, and a batch of misses must not outgrow the client's limit on messages.
+        let found = found.map_err(|error| if error.is_absent() { Error::NotFound("it".into()) } else { error });
+        let status = item_status(found.as_ref().err());
+        let (data, encoding) = found.unwrap_or((Default::default(), Encoding::Plain));
+        let compressor = if encoding == Encoding::Zstd { Compressor::Zstd } else { Compressor::Identity } as i32;
+        responses.push(batch_read_blobs_response::Response { digest: Some(wire), data, status, compressor });
+    }
+    Framed::message(&reapi::BatchReadBlobsResponse { responses }).holding(memory).reply()
+}
+
+pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::GetTreeRequest = call.only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let root = Digest::required(function, request.root_digest.as_ref(), "root_digest")?;
+    let page_size = request.page_size.try_into().map_err(|_| Status::invalid_argument("page_size is negative"))?;
+    let pages = api.cache.tree_pages(root, page_size, &request.page_token).await?;
+    framing::reply_stream(stream::try_unfold(pages, async |mut pages| {
+        Ok(pages.next().await?.map(|(page, memory)| (Framed::message(&page).holding(memory), pages)))
+    }))
+}
+
+pub async fn split(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::SplitBlobRequest = call.only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
+    framing::reply(&api.cache.split(&blob, request.chunking_function).await?)
+}
+
+pub async fn splice(api: Arc<Api>, mut call: Call) -> Reply {
+    let request: reapi::SpliceBlobRequest = call.only_message().await?;
+    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
+    let chunks = request.chunk_digests.iter().map(|chunk| Digest::from_wire(Some(blob.hash.function()), chunk));
+    api.cache.splice(&blob, &chunks.collect::<Result<Vec<_>, _>>()?, request.chunking_function).await?;
+    framing::reply(&reapi::SpliceBlobResponse { blob_digest: request.blob_digest })
+}

@@ -1,0 +1,204 @@
+//! gRPC's messages on hyper's bodies.
+//!
+//! tonic's own server side copies each message once more in each direction, and has no place to wait for the memory
+//! budget before it buffers one, or to hold a reservation until the socket has taken a reply.
+
+use crate::api::body::{self, Body, PROMPTLY};
+use crate::base::memory::{Memory, Reservation, tie};
+use crate::base::size::{KIB, MIB, Size};
+use crate::proto::{self, reapi};
+use bytes::{Buf, BufMut, Bytes};
+use futures_util::{Stream, StreamExt, stream};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, header};
+use http_body::Frame;
+use hyper::body::Incoming;
+use prost::Message;
+use tonic::{Code, Status};
+
+/// Four times what clients usually allow themselves.
+const MAX_MESSAGE: u64 = 16 * MIB;
+/// A flag for compression, and the message's length.
+const PREFIX: usize = 5;
+/// Up to here, copying data behind its prefix costs less than sending the two apart.
+const COPY_LIMIT: usize = 64 * KIB as usize;
+
+pub type Reply = Result<Response<Body>, Status>;
+
+/// A request, from which messages are read.
+pub struct Call {
+    request: Request<Incoming>,
+    unread: Bytes,
+    memory: Memory,
+    /// For the latest message.
+    reservation: Reservation,
+    oversized: Code,
+}
+
+impl Call {
+    pub fn new(request: Request<Incoming>, memory: Memory) -> Self {
+        Self {
+            request,
+            unread: Bytes::new(),
+            memory,
+            reservation: Reservation::default(),
+            oversized: Code::ResourceExhausted,
+        }
+    }
+
+    /// Sets the code for a message over the limit, where an API names its own.
+    pub fn oversized_is(&mut self, code: Code) -> &mut Self {
+        self.oversized = code;
+        self
+    }
+
+    pub fn into_request(self) -> Request<Incoming> {
+        self.request
+    }
+
+    /// What the client says of itself. Odd metadata counts as none.
+    pub fn metadata(&self) -> Option<reapi::RequestMetadata> {
+        const NAME: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
+        let value = self.request.headers().get(NAME)?.as_bytes();
+        let unpadded = &value[..value.iter().position(|&byte| byte == b'=').unwrap_or(value.len())];
+        let encoded = base64::Engine::decode(&base64::engine::general_purpose::STANDARD_NO_PAD, unpadded).ok()?;
+        reapi::RequestMetadata::decode(&encoded[..]).ok()
+    }
+
+    pub async fn only_message<M: Message + Default>(&mut self) -> Result<M, Status> {
+        self.next_message().await?.ok_or_else(|| Status::invalid_argument("the request has no message"))
+    }
+
+    /// `None` when the client has closed its side.
+    pub async fn next_message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
+        self.reservation = Reservation::default();
+        if !self.fill().await? {
+            return Ok(None);
+        }
+        let mut prefix = self.take(PREFIX).await?;
+        let (is_compressed, length) = (prefix.get_u8() != 0, prefix.get_u32());
+        if is_compressed {
+            return Err(Status::unimplemented("gRPC message compression is not supported; use zstd blobs instead"));
+        }
+        if u64::from(length) > MAX_MESSAGE {
+            let why = format!("the message has {length} bytes; the limit is {}", Size(MAX_MESSAGE));
+            return Err(Status::new(self.oversized, why));
+        }
+        self.reservation = self.memory.reserve(length.into()).await.map_err(crate::cache::Error::from)?;
+        let message = proto::decode(self.take(length as usize).await?);
+        message.map(Some).map_err(|error| Status::invalid_argument(format!("the message is malformed: {error}")))
+    }
+
+    /// Returns false at the end of the body.
+    async fn fill(&mut self) -> Result<bool, Status> {
+        if self.unread.is_empty() {
+            self.unread = body::next_data(self.request.body_mut(), PROMPTLY).await?.unwrap_or_default();
+        }
+        Ok(!self.unread.is_empty())
+    }
+
+    async fn take(&mut self, length: usize) -> Result<Bytes, Status> {
+        if length == 0 || (self.fill().await? && self.unread.len() >= length) {
+            return Ok(self.unread.split_to(length));
+        }
+        let mut whole = Vec::with_capacity(length);
+        while whole.len() < length {
+            if !self.fill().await? {
+                return Err(Status::invalid_argument("the request ends inside a message"));
+            }
+            let part = self.unread.len().min(length - whole.len());
+            whole.extend_from_slice(&self.unread[..part]);
+            self.unread.advance(part);
+        }
+        Ok(whole.into())
+    }
+}
+
+/// One message with its prefix, in one or two pieces.
+pub struct Framed(Bytes, Option<Bytes>);
+
+fn prefix(length: usize, capacity: usize) -> Vec<u8> {
+    let mut buffer = Vec::with_capacity(PREFIX + capacity);
+    buffer.put_u8(0);
+    buffer.put_u32(length as u32);
+    buffer
+}
+
+impl Framed {
+    pub fn message(message: &impl Message) -> Self {
+        let length = message.encoded_len();
+        let mut buffer = prefix(length, length);
+        message.encode_raw(&mut buffer);
+        Self(buffer.into(), None)
+    }
+
+    /// A message that is encoded already: `start`, then `rest`.
+    pub fn encoded(start: &[u8], rest: Bytes) -> Self {
+        let copied = if rest.len() <= COPY_LIMIT { &rest[..] } else { &[] };
+        let mut buffer = prefix(start.len() + rest.len(), start.len() + copied.len());
+        buffer.put_slice(start);
+        buffer.put_slice(copied);
+        Self(buffer.into(), Some(rest).filter(|rest| rest.len() > COPY_LIMIT))
+    }
+
+    /// Like [`Self::encoded`], but `rest` itself is sent, and so lives until the socket has taken it.
+    pub fn uncopied(start: &[u8], rest: Bytes) -> Self {
+        let mut buffer = prefix(start.len() + rest.len(), start.len());
+        buffer.put_slice(start);
+        Self(buffer.into(), Some(rest))
+    }
+
+    pub fn holding(self, memory: Reservation) -> Self {
+        Self(tie(self.0, memory), self.1)
+    }
+
+    fn frames(self) -> impl Iterator<Item = Frame<Bytes>> {
+        [self.0].into_iter().chain(self.1).map(Frame::data)
+    }
+
+    pub fn reply(self) -> Reply {
+        Ok(response(body::streamed(stream::iter(self.frames().chain([trailers(None)]).map(Ok)))))
+    }
+}
+
+pub fn reply(message: &impl Message) -> Reply {
+    Framed::message(message).reply()
+}
+
+/// The first error ends the call.
+pub fn reply_stream(messages: impl Stream<Item = Result<Framed, Status>> + Send + 'static) -> Reply {
+    let groups = stream::unfold(Some(Box::pin(messages)), async |messages| {
+        let mut messages = messages?;
+        Some(match messages.next().await.transpose() {
+            Ok(Some(message)) => (message.frames().collect(), Some(messages)),
+            end => (vec![trailers(end.err())], None),
+        })
+    });
+    Ok(response(body::streamed(groups.flat_map(|frames: Vec<_>| stream::iter(frames).map(Ok)))))
+}
+
+pub fn failure(status: Status) -> Response<Body> {
+    let mut response = response(body::whole(Bytes::new()));
+    add_status(response.headers_mut(), Some(status));
+    response.headers_mut().insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+    response
+}
+
+fn response(body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+fn trailers(error: Option<Status>) -> Frame<Bytes> {
+    let mut trailers = HeaderMap::new();
+    add_status(&mut trailers, error);
+    Frame::trailers(trailers)
+}
+
+fn add_status(headers: &mut HeaderMap, error: Option<Status>) {
+    // The code is added first, so that it stands even if the message cannot.
+    match error {
+        Some(status) => _ = status.add_header(headers),
+        None => _ = headers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0")),
+    }
+}

@@ -1,0 +1,132 @@
+//! The HTTP routes. docs/http.md lists them.
+
+mod cache;
+mod errors;
+mod webdav;
+
+use super::body::{self, Body};
+use super::{Api, metrics};
+use crate::base::text::quote;
+use crate::cache::{ActionKey, Hash, Instance, Item};
+use errors::Failure;
+use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use percent_encoding::percent_decode_str;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// First segments that belong to other routes, now or later, and so begin no instance name.
+const RESERVED: [&str; 5] = ["kv", "_ah", "metrics", "invocations", "ui"];
+
+type Reply = Result<Response<Body>, Failure>;
+
+enum Route {
+    Home,
+    Metrics,
+    Blob(Hash),
+    Action(ActionKey),
+    /// The decoded path below `/kv/`.
+    Value(Vec<u8>),
+}
+
+impl Route {
+    fn parse(path: &str) -> Result<Self, Failure> {
+        let unknown = || {
+            Failure::new(
+                StatusCode::NOT_FOUND,
+                format!(
+                    "there is nothing at {}; the cache is at /[INSTANCE/]cas/HASH, /[INSTANCE/]ac/HASH and /kv/NAME",
+                    quote(path)
+                ),
+            )
+        };
+        let path = path.trim_start_matches('/');
+        match path.split_once('/').unwrap_or((path, "")) {
+            ("", _) => return Ok(Self::Home),
+            ("metrics", "") => return Ok(Self::Metrics),
+            ("kv", name) => return Ok(Self::Value(percent_decode_str(name).collect())),
+            (first, _) if RESERVED.contains(&first) => return Err(unknown()),
+            _ => {}
+        }
+        let (rest, hash) = path.rsplit_once('/').ok_or_else(unknown)?;
+        let (instance, kind) = rest.rsplit_once('/').unwrap_or(("", rest));
+        if kind != "cas" && kind != "ac" {
+            return Err(unknown());
+        }
+        let instance = percent_decode_str(instance).decode_utf8();
+        let instance = instance.map_err(|_| Failure::new(StatusCode::BAD_REQUEST, "the instance name is not UTF-8"))?;
+        let (instance, hash) = (Instance::parse(&instance)?, Hash::parse(None, hash)?);
+        Ok(if kind == "cas" { Self::Blob(hash) } else { Self::Action(ActionKey { instance, hash, size: None }) })
+    }
+
+    /// For metrics.
+    fn label(&self, method: &Method) -> &'static str {
+        let [read, write] = match self {
+            Self::Home => ["GET /"; 2],
+            Self::Metrics => ["GET /metrics"; 2],
+            Self::Blob(_) => ["GET /cas", "PUT /cas"],
+            Self::Action(_) => ["GET /ac", "PUT /ac"],
+            Self::Value(_) => ["GET /kv", "PUT /kv"],
+        };
+        if method.is_safe() || method == "PROPFIND" { read } else { write }
+    }
+}
+
+pub async fn serve(api: Arc<Api>, request: Request<Incoming>) -> Response<Body> {
+    let (began, route) = (Instant::now(), Route::parse(request.uri().path()));
+    let label = route.as_ref().map_or("unknown", |route| route.label(request.method()));
+    let (head, mut body) = request.into_parts();
+    let reply = async { dispatch(&api, route?, &head, &mut body).await }.await;
+    let mut response = reply.unwrap_or_else(|failure| failure.into_response(label));
+    if !head.headers.contains_key(header::EXPECT) {
+        discard(body);
+    }
+    api.metrics.count_request(label, errors::name(response.status()), began);
+    // Stored content is the clients' own, and must never run as a page.
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+/// Reads what is left of a request for a while. Closing the connection on a client that is still sending would show
+/// it a reset in place of our reply.
+fn discard(mut body: Incoming) {
+    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+    if !http_body::Body::is_end_stream(&body) {
+        let drain = async move { while let Ok(Some(_)) = body::next_data(&mut body, None).await {} };
+        tokio::spawn(tokio::time::timeout(PATIENCE, drain));
+    }
+}
+
+async fn dispatch(api: &Api, route: Route, head: &http::request::Parts, body: &mut Incoming) -> Reply {
+    match (route, head.method.as_str()) {
+        (Route::Home, "GET" | "HEAD") => {
+            let text = concat!("buildyard ", env!("CARGO_PKG_VERSION"), ". Run `buildyard setup bazel` to use it.\n");
+            Ok(respond(StatusCode::OK, TEXT, body::whole(text)))
+        }
+        (Route::Metrics, "GET" | "HEAD") => {
+            let text = api.render_metrics().map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+            Ok(respond(StatusCode::OK, metrics::CONTENT_TYPE, body::whole(text)))
+        }
+        (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,
+        (Route::Blob(hash), "PUT") => cache::put_blob(api, hash, head, body).await,
+        (Route::Action(action), "GET" | "HEAD") => cache::get_result(api, &action).await,
+        (Route::Action(action), "PUT") => cache::put_result(api, &action, head, body).await,
+        (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
+        (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
+        (Route::Home | Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),
+    }
+}
+
+const TEXT: &str = "text/plain; charset=utf-8";
+const BINARY: &str = "application/octet-stream";
+
+fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+fn empty(status: StatusCode) -> Response<Body> {
+    respond(status, TEXT, body::whole(""))
+}

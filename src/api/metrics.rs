@@ -1,0 +1,72 @@
+//! The figures behind `/metrics`.
+
+use super::Api;
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use std::time::Instant;
+
+/// Values are ours alone, so that no client can make the set grow.
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub struct Metrics {
+    requests: Family<Labels<2>, Counter>,
+    durations: Family<Labels<1>, Histogram, fn() -> Histogram>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.0001, 4.0, 10));
+        Self { requests: Family::default(), durations: Family::new_with_constructor(histogram) }
+    }
+
+    pub fn count_request(&self, method: &'static str, code: &'static str, began: Instant) {
+        self.requests.get_or_create(&[("method", method), ("code", code)]).inc();
+        self.durations.get_or_create(&[("method", method)]).observe(began.elapsed().as_secs_f64());
+    }
+}
+
+impl Api {
+    pub(super) fn render_metrics(&self) -> Result<String, std::fmt::Error> {
+        let (status, mut registry) = (self.status(), Registry::with_prefix("buildyard"));
+        let cache = status.cache.unwrap_or_default();
+        registry.register("requests", "Requests by how their reply began", self.metrics.requests.clone());
+        registry.register("request_duration_seconds", "Time until the reply began", self.metrics.durations.clone());
+
+        let lookups = Family::<Labels<2>, Counter>::default();
+        for (kind, hits, misses) in [
+            ("action", cache.action_hits, cache.action_misses),
+            ("blob", cache.blob_hits, cache.blob_misses),
+            ("value", cache.value_hits, cache.value_misses),
+        ] {
+            lookups.get_or_create(&[("kind", kind), ("outcome", "hit")]).inc_by(hits);
+            lookups.get_or_create(&[("kind", kind), ("outcome", "miss")]).inc_by(misses);
+        }
+        registry.register("cache_lookups", "Lookups of action results, blobs and opaque values", lookups);
+        for (name, help, value) in [
+            ("cache_evictions", "Entries evicted", cache.evicted_entries),
+            ("cache_recent_evictions", "Entries evicted within three hours of use", cache.evicted_recent_entries),
+            ("cache_damaged", "Entries found damaged and dropped", cache.damaged_entries),
+        ] {
+            registry.register(name, help, ConstCounter::new(value));
+        }
+        for (name, help, value) in [
+            ("cache_size_bytes", "What the cache has on disk", cache.size_bytes),
+            ("cache_max_size_bytes", "The setting cache.max_size", cache.max_size_bytes),
+            ("cache_entries", "Entries in the cache", cache.entries),
+            ("transfer_memory_bytes", "Memory reserved by calls in flight", self.memory.in_use()),
+            ("warnings", "Warnings that buildyard status shows", status.warnings.len() as u64),
+            ("uptime_seconds", "Time since the start", status.uptime_seconds),
+        ] {
+            registry.register(name, help, ConstGauge::new(value as i64));
+        }
+        let mut text = String::new();
+        encode(&mut text, &registry)?;
+        Ok(text)
+    }
+}

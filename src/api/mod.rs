@@ -1,0 +1,48 @@
+//! Protocol adapters. Each parses a request into checked types, calls a domain and maps its error.
+
+mod body;
+mod grpc;
+mod http;
+mod metrics;
+mod status;
+
+pub use body::Body;
+pub use status::About;
+
+use crate::base::memory::Memory;
+use crate::cache::Cache;
+use ::http::{Request, Response, header};
+use hyper::body::Incoming;
+use std::sync::Arc;
+use std::time::Instant;
+
+pub struct Api {
+    cache: Arc<Cache>,
+    memory: Memory,
+    about: About,
+    started: Instant,
+    metrics: metrics::Metrics,
+    standard: grpc::StandardServices,
+}
+
+impl Api {
+    pub async fn new(cache: Arc<Cache>, memory: Memory, about: About) -> anyhow::Result<Self> {
+        let standard = grpc::StandardServices::new().await?;
+        Ok(Self { cache, memory, about, started: Instant::now(), metrics: metrics::Metrics::new(), standard })
+    }
+
+    /// gRPC and HTTP share every listener; the content type tells them apart.
+    pub async fn serve(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+        let content_type = request.headers().get(header::CONTENT_TYPE);
+        if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            grpc::serve(self, request).await
+        } else {
+            Box::pin(http::serve(self, request)).await
+        }
+    }
+
+    /// Tells health checkers that the daemon is going down.
+    pub async fn begin_shutdown(&self) {
+        self.standard.stop_serving().await;
+    }
+}

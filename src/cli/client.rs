@@ -1,0 +1,76 @@
+//! Finding the daemon and connecting to it.
+
+use crate::cache::Instance;
+use crate::daemon::address::{Address, with_short_path};
+use crate::daemon::{admin_socket, settings};
+use crate::proto::buildyard::{DaemonStatus, GetStatusRequest, daemon_client::DaemonClient};
+use anyhow::{Context, Result, anyhow};
+use hyper_util::rt::TokioIo;
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use tonic::transport::{Channel, Endpoint};
+
+const SYSTEM_DATA_DIR: &str = "/var/lib/buildyard";
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Target {
+    /// HOST:PORT or unix:PATH [default: the local daemon's admin socket, else 127.0.0.1:8980]
+    #[arg(long, value_name = "ADDR", env = "BUILDYARD_SERVER")]
+    pub server: Option<Address>,
+    /// The Remote Execution API instance name
+    #[arg(long, value_name = "NAME", env = "BUILDYARD_INSTANCE", value_parser = Instance::parse)]
+    instance: Option<Instance>,
+    /// Print JSON
+    #[arg(long, help_heading = None)]
+    pub json: bool,
+}
+
+fn connect_unix(path: &Path) -> io::Result<UnixStream> {
+    with_short_path(path, |path| UnixStream::connect(path))
+}
+
+impl Target {
+    pub fn instance(&self) -> Instance {
+        self.instance.clone().unwrap_or_default()
+    }
+
+    pub fn address(&self) -> Address {
+        let local = || {
+            let folders = settings::own_data_dir().into_iter().chain([PathBuf::from(SYSTEM_DATA_DIR)]);
+            folders.map(|folder| admin_socket(&folder)).find(|socket| connect_unix(socket).is_ok()).map(Address::Unix)
+        };
+        self.server.clone().or_else(local).unwrap_or_default()
+    }
+
+    pub async fn connect(&self) -> Result<Channel> {
+        let address = self.address();
+        let endpoint = |authority: &str| {
+            // Pings notice a daemon that hangs, without limiting how long a call may take.
+            let endpoint = Endpoint::from_shared(format!("http://{authority}"))?.connect_timeout(PATIENCE);
+            anyhow::Ok(endpoint.http2_keep_alive_interval(PATIENCE).keep_alive_timeout(PATIENCE))
+        };
+        let connected = match address.clone() {
+            Address::Tcp { .. } => endpoint(&address.to_string())?.connect().await,
+            Address::Unix(path) => {
+                let connect = move |_| {
+                    std::future::ready(connect_unix(&path).and_then(|stream| {
+                        stream.set_nonblocking(true)?;
+                        tokio::net::UnixStream::from_std(stream).map(TokioIo::new)
+                    }))
+                };
+                endpoint("localhost")?.connect_with_connector(tower::service_fn(connect)).await
+            }
+        };
+        connected
+            .map_err(|error| anyhow!("{}", anyhow::Error::from(error).root_cause()))
+            .with_context(|| format!("cannot reach buildyard at {address} (is `buildyard serve` running?)"))
+    }
+
+    pub async fn status(&self) -> Result<DaemonStatus> {
+        Ok(DaemonClient::new(self.connect().await?).get_status(GetStatusRequest {}).await?.into_inner())
+    }
+}

@@ -1,0 +1,45 @@
+use super::client::Target;
+use super::{print, print_json};
+use crate::base::size::Size;
+use crate::base::text::printable;
+use anyhow::Result;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(Arguments { target }: Arguments) -> Result<()> {
+    let status = target.status().await?;
+    if target.json {
+        return print_json(&status);
+    }
+    let cache = status.cache.unwrap_or_default();
+    let mut rows = vec![
+        ("Daemon", format!("buildyard {}, pid {}, up {}", status.version, status.pid, uptime(status.uptime_seconds))),
+        ("Listening", status.listen.join(", ")),
+        ("Data", status.data_dir),
+        ("Cache", format!("{} of {}, {} entries", Size(cache.size_bytes), Size(cache.max_size_bytes), cache.entries)),
+        ("Actions", hit_rate(cache.action_hits, cache.action_misses)),
+        ("Blobs", hit_rate(cache.blob_hits, cache.blob_misses)),
+        ("Values", hit_rate(cache.value_hits, cache.value_misses)),
+        ("Evicted", format!("{} entries", cache.evicted_entries)),
+    ];
+    rows.extend(status.warnings.into_iter().map(|warning| ("Warning", warning)));
+    print(&rows.iter().map(|(label, text)| format!("{label:<11}{}\n", printable(text))).collect::<String>())
+}
+
+fn hit_rate(hits: u64, misses: u64) -> String {
+    let rate = (hits * 100).checked_div(hits + misses).map_or(String::new(), |percent| format!(" ({percent}% hits)"));
+    format!("{hits} hits, {misses} misses{rate}")
+}
+
+fn uptime(seconds: u64) -> String {
+    match seconds {
+        ..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        3600..86400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{}d {}h", seconds / 86400, seconds / 3600 % 24),
+    }
+}

@@ -1,0 +1,67 @@
+//! The data folder: where it is, who holds it and which format it has.
+
+use crate::base::files::{self, AtPath};
+use crate::base::text::quote;
+use anyhow::{Context, Result, bail, ensure};
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+const FORMAT: u32 = 1;
+const FORMAT_PREFIX: &str = "buildyard data format ";
+
+/// systemd's state folder, else the user's XDG data folder.
+pub fn default_data_dir() -> Option<PathBuf> {
+    let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+    let state = variable("STATE_DIRECTORY").and_then(|list| env::split_paths(&list).next());
+    let data_home = || variable("XDG_DATA_HOME").or_else(|| Some(env::home_dir()?.join(".local/share")));
+    state.or_else(|| Some(data_home()?.join("buildyard")))
+}
+
+pub fn admin_socket(data_dir: &Path) -> PathBuf {
+    data_dir.join("admin.sock")
+}
+
+/// No other daemon can open the folder while this exists.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let lock = File::open(path)?;
+            match lock.try_lock() {
+                Err(TryLockError::WouldBlock) => bail!("it is in use by another buildyard"),
+                outcome => outcome?,
+            }
+            check_format(path)?;
+            Ok(Self { path: std::path::absolute(path)?, _lock: lock })
+        };
+        open().with_context(|| format!("cannot use the data folder {}", path.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+fn check_format(folder: &Path) -> Result<()> {
+    let path = folder.join("FORMAT");
+    let text = match fs::read(&path) {
+        Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            files::replace(&path, |file| writeln!(file, "{FORMAT_PREFIX}{FORMAT}"))?;
+            return Ok(files::sync_folder(folder)?);
+        }
+        Err(error) => return Ok(Err(error).at(&path)?),
+    };
+    let found = text.trim().strip_prefix(FORMAT_PREFIX).and_then(|number| number.parse::<u32>().ok());
+    let found =
+        found.filter(|&found| found > 0).with_context(|| format!("its FORMAT file is not ours: {}", quote(&text)))?;
+    ensure!(found <= FORMAT, "it has format {found}, from a newer buildyard; this one knows format {FORMAT}");
+    Ok(())
+}
