@@ -1,0 +1,23 @@
+//! Black-box tests: each starts the real binary in a folder of its own and talks to it as a client would.
+//! They share one test binary because linking is what takes the time.
+
+mod action_cache;
+mod bad_input;
+mod batches;
+mod bytestream;
+mod capabilities;
+mod chunking;
+mod cli;
+mod crashes;
+mod digest_functions;
+mod eviction;
+mod field_lessons;
+mod full_disk;
+mod http_cache;
+mod http_values;
+mod lifecycle;
+mod monitoring;
+mod settings;
+mod support;
+mod trees;
+mod wire_compatibility;

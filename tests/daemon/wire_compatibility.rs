@@ -1,0 +1,136 @@
+//! Checks our own protobuf definitions, as reflection serves them, against those of `bazel-remote-apis`.
+//!
+//! Each field is encoded as our descriptor says and decoded by their type. Re-encoding shows that the number and
+//! the wire type agree, and the `Debug` output that the name, the type and the cardinality do.
+
+use crate::support::*;
+use bazel_remote_apis::build::bazel::semver;
+use bazel_remote_apis::google::{bytestream, rpc};
+use prost::encoding::{self, WireType, encode_key, encode_varint};
+use prost_types::field_descriptor_proto::{Label, Type};
+use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
+use std::collections::BTreeMap;
+
+const THEIR_PACKAGES: [&str; 4] =
+    ["build.bazel.remote.execution.v2", "build.bazel.semver", "google.bytestream", "google.rpc"];
+
+/// Decodes, and returns the new encoding and the `Debug` output.
+type RoundTrip = fn(&[u8]) -> Result<(Vec<u8>, String), prost::DecodeError>;
+
+fn round_trip<T: Message + Default + std::fmt::Debug>(bytes: &[u8]) -> Result<(Vec<u8>, String), prost::DecodeError> {
+    T::decode(bytes).map(|message| (message.encode_to_vec(), format!("{message:?}")))
+}
+
+/// Makes a protobuf name and the Rust name generated from it equal.
+fn fold(name: &str) -> String {
+    name.to_lowercase().replace(['_', '.', ':'], "")
+}
+
+fn their_types() -> BTreeMap<String, RoundTrip> {
+    fn entry<T: Message + Default + std::fmt::Debug>() -> (String, RoundTrip) {
+        (fold(std::any::type_name::<T>().trim_start_matches("bazel_remote_apis")), round_trip::<T>)
+    }
+    macro_rules! entries {
+        ($($type:ty),* $(,)?) => { BTreeMap::from([$(entry::<$type>()),*]) };
+    }
+    use {bytestream::*, re::*};
+    entries! {
+        ActionCacheUpdateCapabilities, ActionResult, BatchReadBlobsRequest, BatchReadBlobsResponse,
+        batch_read_blobs_response::Response, BatchUpdateBlobsRequest, batch_update_blobs_request::Request,
+        BatchUpdateBlobsResponse, batch_update_blobs_response::Response, CacheCapabilities, Digest, Directory,
+        DirectoryNode, ExecutedActionMetadata, FastCdc2020Params, FileNode, FindMissingBlobsRequest,
+        FindMissingBlobsResponse, GetActionResultRequest, GetCapabilitiesRequest, GetTreeRequest, GetTreeResponse,
+        NodeProperties, NodeProperty, OutputDirectory, OutputFile, OutputSymlink, PriorityCapabilities,
+        priority_capabilities::PriorityRange, RequestMetadata, ResultsCachePolicy, ServerCapabilities,
+        SpliceBlobRequest, SpliceBlobResponse, SplitBlobRequest, SplitBlobResponse, SymlinkNode, ToolDetails, Tree,
+        UpdateActionResultRequest,
+        QueryWriteStatusRequest, QueryWriteStatusResponse, ReadRequest, ReadResponse, WriteRequest, WriteResponse,
+        rpc::Status, semver::SemVer,
+    }
+}
+
+#[derive(Default)]
+struct Definitions {
+    messages: BTreeMap<String, DescriptorProto>,
+    enums: BTreeMap<String, EnumDescriptorProto>,
+}
+
+impl Definitions {
+    fn add(&mut self, scope: &str, messages: &[DescriptorProto], enums: &[EnumDescriptorProto]) {
+        self.enums.extend(enums.iter().map(|item| (format!("{scope}.{}", item.name()), item.clone())));
+        for message in messages {
+            let name = format!("{scope}.{}", message.name());
+            self.add(&name, &message.nested_type, &message.enum_type);
+            self.messages.insert(name, message.clone());
+        }
+    }
+
+    /// Encoded values, each with how `Debug` shows it. They are chosen so that no other type shows them alike.
+    fn samples(&self, field: &FieldDescriptorProto) -> Vec<(WireType, Vec<u8>, String)> {
+        let varint = |value: u64, shown: String| {
+            let mut bytes = Vec::new();
+            encode_varint(value, &mut bytes);
+            (WireType::Varint, bytes, shown)
+        };
+        let signed = |value: i64| varint(value as u64, value.to_string());
+        let delimited = |bytes: &[u8], shown: &str| {
+            (WireType::LengthDelimited, [&[bytes.len() as u8], bytes].concat(), shown.to_owned())
+        };
+        match field.r#type() {
+            Type::Bool => vec![varint(1, "true".into())],
+            Type::Int32 => vec![signed(i32::MIN.into())],
+            Type::Int64 => vec![signed(i64::MIN)],
+            Type::Uint32 => vec![varint(u32::MAX.into(), u32::MAX.to_string())],
+            Type::Uint64 => vec![varint(u64::MAX, u64::MAX.to_string())],
+            Type::String => vec![delimited(b"text", "\"text\"")],
+            Type::Bytes => vec![delimited(&[255], "[255]")],
+            Type::Message => vec![delimited(&[], &format!("{} {{", field.type_name().rsplit('.').next().unwrap()))],
+            Type::Enum => (self.enums[field.type_name()].value.iter())
+                .map(|value| varint(value.number() as u64, value.name().into()))
+                .collect(),
+            other => panic!("add a sample for {other:?}"),
+        }
+    }
+
+    fn check(&self, message: &str, field: &FieldDescriptorProto, theirs: RoundTrip) {
+        let (repeated, at) = (field.label() == Label::Repeated, format!("{message}.{}", field.name()));
+        for (wire_type, value, shown) in self.samples(field) {
+            let mut ours = Vec::new();
+            if repeated && wire_type == WireType::Varint {
+                encoding::bytes::encode(field.number() as u32, &value, &mut ours);
+            } else if wire_type != WireType::Varint || value != [0] {
+                encode_key(field.number() as u32, wire_type, &mut ours);
+                ours.extend(value);
+            }
+            let (encoded, debug) = theirs(&ours).unwrap_or_else(|error| panic!("{at}: {error}"));
+            assert_eq!(encoded, ours, "{at}");
+            let opening = match field.r#type() {
+                _ if repeated => "[",
+                Type::Message => "Some(",
+                _ => "",
+            };
+            let expected = format!(" {}: {opening}{shown}", field.name());
+            assert!(fold(&debug).contains(&fold(&expected)), "{at}: expected{expected} in {debug}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn every_field_and_enum_value_agrees_with_the_published_protocol() {
+    let daemon = Daemon::start().await;
+    let mut ours = Definitions::default();
+    for file in reflection::files(&daemon.client().await, "v1").await {
+        if THEIR_PACKAGES.contains(&file.package()) {
+            ours.add(&format!(".{}", file.package()), &file.message_type, &file.enum_type);
+        }
+    }
+    let mut theirs = their_types();
+    // Messages without fields only give an enum its name.
+    for (name, message) in ours.messages.iter().filter(|(_, message)| !message.field.is_empty()) {
+        let round_trip = theirs.remove(&fold(name)).unwrap_or_else(|| panic!("add {name} to their_types"));
+        for field in &message.field {
+            ours.check(name, field, round_trip);
+        }
+    }
+    assert!(theirs.is_empty(), "reflection does not describe {:?}", theirs.keys());
+}
