@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const BUDGET: u64 = 224 * MIB;
-/// The part that decompressing downloads may hold, so that slow ones leave room for all other calls.
-const DECODER_SHARE: u64 = 64 * MIB;
+const BUDGET: u64 = 160 * MIB;
+/// Apart from the rest, so that a download that holds buffers can always get a decoder in the end.
+const DECODER_BUDGET: u64 = 40 * MIB;
 /// Calls that need no more than this are not counted, and so never wait behind large ones.
 const UNCOUNTED: u64 = 80 * KIB;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -27,8 +27,7 @@ pub struct Memory {
 /// Part of the budget, given back on drop.
 #[derive(Default)]
 pub struct Reservation {
-    _all: Option<OwnedSemaphorePermit>,
-    _decoder: Option<OwnedSemaphorePermit>,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
 async fn take(from: &Arc<Semaphore>, bytes: u64) -> Option<OwnedSemaphorePermit> {
@@ -38,7 +37,7 @@ async fn take(from: &Arc<Semaphore>, bytes: u64) -> Option<OwnedSemaphorePermit>
 impl Memory {
     pub fn new() -> Self {
         let semaphore = |bytes| Arc::new(Semaphore::new((bytes / KIB) as usize));
-        Self { all: semaphore(BUDGET), decoders: semaphore(DECODER_SHARE) }
+        Self { all: semaphore(BUDGET), decoders: semaphore(DECODER_BUDGET) }
     }
 
     /// Gives up after a while, because the caller may hold another reservation that others are waiting for.
@@ -47,17 +46,31 @@ impl Memory {
             return Ok(Reservation::default());
         }
         let permit = tokio::time::timeout(PATIENCE, take(&self.all, bytes.min(BUDGET / 2))).await.map_err(|_| Busy)?;
-        Ok(Reservation { _all: permit, _decoder: None })
+        Ok(Reservation { _permit: permit })
     }
 
     /// For a download, which holds nothing else and so may wait as long as its client will.
-    pub async fn reserve_for_download(&self, bytes: u64, decoding: bool) -> Reservation {
+    pub async fn reserve_for_download(&self, bytes: u64) -> Reservation {
+        Reservation { _permit: if bytes <= UNCOUNTED { None } else { take(&self.all, bytes).await } }
+    }
+
+    /// For a call that can make do without. It leaves half of the budget to those that cannot.
+    pub fn reserve_if_spare(&self, bytes: u64) -> Option<Reservation> {
         if bytes <= UNCOUNTED {
-            return Reservation::default();
+            return Some(Reservation::default());
         }
-        let bytes = bytes.min(DECODER_SHARE);
-        let decoder = if decoding { take(&self.decoders, bytes).await } else { None };
-        Reservation { _all: take(&self.all, bytes).await, _decoder: decoder }
+        let is_spare = self.in_use() + bytes <= BUDGET / 2;
+        let permit = is_spare.then(|| self.all.clone().try_acquire_many_owned(bytes.div_ceil(KIB) as u32))?.ok()?;
+        Some(Reservation { _permit: Some(permit) })
+    }
+
+    pub async fn reserve_decoder(&self, bytes: u64) -> Reservation {
+        Reservation { _permit: take(&self.decoders, bytes.min(DECODER_BUDGET)).await }
+    }
+
+    /// The first in the queue takes whatever is free.
+    pub fn decoders_are_awaited(&self) -> bool {
+        self.decoders.available_permits() == 0
     }
 
     pub fn in_use(&self) -> u64 {
@@ -66,7 +79,7 @@ impl Memory {
 
     /// While this holds, streams may use large buffers, which cost less CPU.
     pub fn is_plentiful(&self) -> bool {
-        self.in_use() < BUDGET / 6
+        self.in_use() < BUDGET / 8
     }
 }
 
@@ -98,10 +111,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn decoders_cannot_take_the_whole_budget() {
+    async fn calls_that_can_make_do_leave_half_of_the_budget() {
         let memory = Memory::new();
-        let _slow = memory.reserve_for_download(DECODER_SHARE, true).await;
-        assert!(memory.reserve_for_download(MIB, true).now_or_never().is_none());
-        assert!(memory.reserve_for_download(MIB, false).now_or_never().is_some());
+        let held: Vec<_> = std::iter::from_fn(|| memory.reserve_if_spare(MIB)).collect();
+        assert_eq!(held.len() as u64 * MIB, BUDGET / 2);
+        assert!(memory.reserve_for_download(BUDGET / 2).now_or_never().is_some());
     }
 }

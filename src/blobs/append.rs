@@ -158,7 +158,7 @@ impl Store {
         Ok(Unlisted { segment, length: PREAMBLE_LENGTH, listing: Listing::default(), weight: 0 })
     }
 
-    /// Writes records with one system call, and only then shows them in the index.
+    /// Writes records together, and only then shows them in the index.
     fn write_run(&self, head: &mut Unlisted, run: &[&Put], charge: &mut Charge) -> io::Result<()> {
         let mut headers = Vec::with_capacity(run.iter().map(|put| put.header.payload_start()).sum());
         let (mut entries, mut offset) = (Vec::with_capacity(run.len()), head.length);

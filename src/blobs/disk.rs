@@ -8,6 +8,9 @@ use std::path::Path;
 
 /// Linux's IOV_MAX.
 const SLICES_PER_CALL: usize = 1024;
+/// Larger writes make Linux fill the page cache from its largest free blocks. A virtual machine has often given those
+/// back to its host, and then the same bytes cost four times the CPU. Elsewhere the extra calls cost next to nothing.
+const BYTES_PER_CALL: u64 = 64 << 10;
 
 pub struct Capacity {
     pub total: u64,
@@ -35,7 +38,13 @@ impl Disk for RealDisk {
     fn write(&self, file: &File, mut slices: &mut [IoSlice<'_>], mut offset: u64) -> io::Result<()> {
         IoSlice::advance_slices(&mut slices, 0);
         while !slices.is_empty() {
-            match rustix::io::pwritev(file, &slices[..slices.len().min(SLICES_PER_CALL)], offset) {
+            let mut room = (BYTES_PER_CALL - offset % BYTES_PER_CALL) as usize;
+            let fitting = slices.iter().take(SLICES_PER_CALL).map_while(|slice| {
+                let length = (room > 0).then_some(slice.len().min(room))?;
+                room -= length;
+                Some(IoSlice::new(&slice[..length]))
+            });
+            match rustix::io::pwritev(file, &fitting.collect::<Vec<_>>(), offset) {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Ok(written) => {
                     IoSlice::advance_slices(&mut slices, written);

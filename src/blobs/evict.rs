@@ -67,16 +67,17 @@ impl Store {
         if take() {
             return Ok(());
         }
+        self.trash.empty()?;
         let (free, floor) = self.measure_disk()?;
         if take() {
             return Ok(());
         }
-        self.disk_is_full.store(true, Relaxed);
+
         Err(Error::DiskFull(format!("it has {} free, and the cache leaves the last {}", Size(free), Size(floor))))
     }
 
     /// Returns the disk's free space and the part of it that the cache leaves alone.
-    fn measure_disk(&self) -> Result<(u64, u64), Error> {
+    pub(super) fn measure_disk(&self) -> Result<(u64, u64), Error> {
         let capacity = self.disk.capacity(&self.segment_folder).at(&self.segment_folder)?;
         let floor = disk_floor(capacity.total);
         self.disk_allowance.store(capacity.free.saturating_sub(floor), Relaxed);
@@ -89,9 +90,7 @@ impl Store {
         self.trash.empty()?;
         let (free, floor) = self.measure_disk()?;
         let disk_is_short = free < 2 * floor;
-        if !disk_is_short {
-            self.disk_is_full.store(false, Relaxed);
-        }
+
         let crowded = self.space.used() > self.limits.crowded;
         let evicted =
             (crowded && self.evict_oldest(Goal::Room(0))?) || (disk_is_short && self.evict_oldest(Goal::DropIdle)?);

@@ -81,7 +81,7 @@ impl Store {
             trash: Default::default(),
             crowded: Default::default(),
             disk_allowance: Default::default(),
-            disk_is_full: Default::default(),
+
             evicted: Default::default(),
             evicted_recent: Default::default(),
             damaged: Default::default(),

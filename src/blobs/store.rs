@@ -13,6 +13,7 @@ use super::space::{Charge, Limits, Space};
 use crate::base::background::Bell;
 use crate::base::clock::Clock;
 use crate::base::files::AtPath;
+use crate::base::size::Size;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -22,7 +23,7 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Locks are taken in this order: `evicting`, `syncing`, `log`, then any other.
 pub struct Store {
@@ -49,7 +50,6 @@ pub struct Store {
     pub crowded: Bell,
     /// What may be written before the disk's free space is measured again.
     pub disk_allowance: AtomicU64,
-    pub disk_is_full: AtomicBool,
 
     pub evicted: AtomicU64,
     pub evicted_recent: AtomicU64,
@@ -185,9 +185,13 @@ impl Store {
 
     pub fn close(&self) -> Result<(), Error> {
         self.log.lock().finish_head();
-        self.sync()?;
         self.trash.empty()?;
-        self.save_recency()
+        match self.sync().and_then(|()| self.save_recency()) {
+            // What was left unwritten only speeds up the next start.
+            Err(error @ Error::DiskFull(_)) => tracing::warn!(%error, "cannot save the cache's bookkeeping"),
+            outcome => outcome?,
+        }
+        Ok(())
     }
 
     pub fn usage(&self) -> Usage {
@@ -204,8 +208,13 @@ impl Store {
     pub fn warnings(&self) -> Vec<String> {
         let (recent, damaged) = (self.evicted_recent.load(Relaxed), self.damaged.load(Relaxed));
         let mut warnings = Vec::new();
-        if self.disk_is_full.load(Relaxed) {
-            warnings.push("the disk is full and uploads are being refused; free some of it".into());
+        if let Ok((free, floor)) = self.measure_disk()
+            && free < floor + floor / 2
+        {
+            let (free, floor) = (Size(free), Size(floor));
+            warnings.push(format!(
+                "the disk is full or nearly so: it has {free} free, and uploads are refused below {floor}"
+            ));
         }
         if recent > 0 {
             warnings.push(format!(

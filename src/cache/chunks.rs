@@ -90,7 +90,7 @@ impl Cache {
         if total != blob.size {
             return Err(Error::Invalid(format!("the chunks have {total} bytes, which is not the size of blob {blob}")));
         }
-        let mut upload = self.upload(Item::Blob(*blob), Encoding::Plain).await?;
+        let mut upload = self.upload(Item::Blob(*blob), Encoding::Plain)?;
         for chunk in chunks {
             let mut download = self.open_plain(chunk).await?;
             while let Some(piece) = download.next().await? {

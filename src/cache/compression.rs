@@ -31,6 +31,8 @@ pub fn compress(plain: &[u8]) -> Result<Vec<u8>, Error> {
     let mut frame = Vec::with_capacity(zstd_safe::compress_bound(plain.len()));
     context.compress(&mut frame, plain, LEVEL).map_err(problem)?;
     keep(&COMPRESSORS, context);
+    // The unused room would be held, uncounted, for as long as a slow client takes.
+    frame.shrink_to_fit();
     Ok(frame)
 }
 
@@ -65,12 +67,12 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new() -> Self {
-        Self { context: DECOMPRESSORS.lock().pop(), inside_frame: false }
+        Self { context: None, inside_frame: false }
     }
 
     /// Adds to `plain` until that is at its capacity or `input` has no more to give.
     pub fn decode(&mut self, input: &mut &[u8], plain: &mut Vec<u8>) -> Result<(), Error> {
-        let context = self.context.get_or_insert_with(DCtx::create);
+        let context = self.context.get_or_insert_with(|| DECOMPRESSORS.lock().pop().unwrap_or_default());
         let (mut from, start) = (InBuffer::around(input), plain.len());
         let mut to = OutBuffer::around_pos(plain, start);
         while to.pos() < to.capacity() && (self.inside_frame || from.pos() < input.len()) {

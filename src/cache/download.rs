@@ -1,10 +1,11 @@
 //! Content on its way out, in the encoding that the client asked for.
 
-use super::compression::{self, Decoder};
+use super::compression;
+use super::decoding::Decoding;
 use super::{Cache, Digest, Error, Item};
 use crate::base::memory::{Reservation, tie};
-use crate::blobs::{self, BLOCK_SIZE, Content, Encoding, Value};
-use bytes::{Buf, Bytes};
+use crate::blobs::{BLOCK_SIZE, Content, Encoding, Value};
+use bytes::Bytes;
 use futures_util::FutureExt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -42,14 +43,6 @@ pub struct Download {
     pacing: Option<(Arc<Semaphore>, Arc<Reservation>)>,
 }
 
-struct Decoding {
-    decoder: Decoder,
-    input: Bytes,
-    /// Plain bytes to pass over, and then to send.
-    skip: u64,
-    remaining: u64,
-}
-
 impl Cache {
     async fn find(&self, item: &Item) -> Result<Value, Error> {
         if item.is_empty_blob() {
@@ -70,22 +63,25 @@ impl Cache {
 
     /// Waits until the memory budget has room for it.
     pub async fn download(self: &Arc<Self>, item: &Item, part: Part) -> Result<Download, Error> {
+        let value = self.look_up(item).await?;
+        // Nothing may be awaited between this and the reservation, or a crowd would all find memory plentiful.
         let piece_size = if self.memory.is_plentiful() { LARGE_PIECE } else { BLOCK_SIZE };
-        let mut download = Download::new(self, self.look_up(item).await?, part, piece_size)?;
+        let mut download = Download::new(self, value, part, piece_size)?;
         if download.is_small() {
             return Ok(download);
         }
-        let (bytes, decodes) = (download.memory().await?, download.decoding.is_some());
-        let reservation = match self.memory.reserve_for_download(bytes, decodes).now_or_never() {
+        let bytes = download.memory();
+        let reservation = match self.memory.reserve_for_download(bytes).now_or_never() {
             Some(reservation) => reservation,
             None => {
                 // Those who wait must hold nothing.
                 drop(download);
-                let reservation = self.memory.reserve_for_download(bytes, decodes).await;
+                let reservation = self.memory.reserve_for_download(bytes).await;
                 download = Download::new(self, self.find(item).await?, part, piece_size)?;
                 reservation
             }
         };
+        download.decoding.iter_mut().for_each(|decoding| decoding.draw_on(&self.memory));
         download.pacing = Some((Arc::new(Semaphore::new(PIECES_IN_FLIGHT)), Arc::new(reservation)));
         Ok(download)
     }
@@ -121,12 +117,7 @@ impl Download {
             cache: cache.clone(),
             unread: if value.encoding == Encoding::Plain { offset..offset + wanted } else { 0..value.stored_length() },
             piece_size,
-            decoding: decodes.then(|| Decoding {
-                decoder: Decoder::new(),
-                input: Bytes::new(),
-                skip: offset,
-                remaining: wanted,
-            }),
+            decoding: decodes.then(|| Decoding::new(offset..offset + wanted)),
             compresses,
             owes_frame: compresses,
             length: (!compresses).then_some(if as_stored { value.stored_length() } else { wanted }),
@@ -145,18 +136,13 @@ impl Download {
         self.value.size.max(self.value.stored_length()) <= BLOCK_SIZE
     }
 
-    async fn memory(&self) -> Result<u64, Error> {
+    fn memory(&self) -> u64 {
         let pieces = PIECES_IN_FLIGHT as u64 * self.piece_size;
-        let buffers = match &self.value.content {
+        match &self.value.content {
             Content::Inline(data) if self.decoding.is_none() && !self.compresses => data.len() as u64,
             Content::Inline(data) => data.len() as u64 + pieces,
             Content::Large(_) => pieces,
-        };
-        if self.decoding.is_none() {
-            return Ok(buffers);
         }
-        let start = self.cache.blobs.read(&self.value, 0..self.unread.end.min(32)).await?;
-        Ok(buffers + self.piece_size + compression::decoder_memory(&start, self.value.size))
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
@@ -167,7 +153,10 @@ impl Download {
             Some((in_flight, reservation)) => Some((in_flight.clone().acquire_owned().await, reservation.clone())),
             None => None,
         };
-        let mut piece = if self.decoding.is_some() { self.decode().await? } else { self.read().await? };
+        let mut piece = match &mut self.decoding {
+            Some(decoding) => decoding.next(&self.cache, &self.value, self.piece_size).await?,
+            None => self.read().await?,
+        };
         if self.compresses {
             (piece, self.owes_frame) = (compression::compress(&piece)?.into(), false);
         }
@@ -175,7 +164,7 @@ impl Download {
     }
 
     fn is_done(&self) -> bool {
-        !self.owes_frame && self.decoding.as_ref().map_or(self.unread.is_empty(), |decoding| decoding.remaining == 0)
+        !self.owes_frame && self.decoding.as_ref().map_or(self.unread.is_empty(), Decoding::is_done)
     }
 
     /// Not for a paced download that is not small, whose pieces must be let go of one by one.
@@ -199,38 +188,5 @@ impl Download {
         let piece = self.cache.blobs.read(&self.value, start..end).await?;
         self.unread.start = end;
         Ok(piece)
-    }
-
-    async fn decode(&mut self) -> Result<Bytes, Error> {
-        while let Some(Decoding { decoder, input, skip, remaining }) = &mut self.decoding
-            && *remaining > 0
-        {
-            let mut plain = Vec::with_capacity(self.piece_size.min(*skip + *remaining) as usize);
-            let mut rest = &input[..];
-            decoder.decode(&mut rest, &mut plain)?;
-            input.advance(input.len() - rest.len());
-            let (skipped, is_dry) = ((*skip).min(plain.len() as u64), plain.is_empty());
-            let kept = (*remaining).min(plain.len() as u64 - skipped);
-            (*skip, *remaining) = (*skip - skipped, *remaining - kept);
-            if kept > 0 {
-                return Ok(Bytes::from(plain).slice(skipped as usize..(skipped + kept) as usize));
-            }
-            if is_dry {
-                self.refill().await?;
-            } else {
-                // Passing over a long start must not keep other calls from this thread.
-                tokio::task::yield_now().await;
-            }
-        }
-        Ok(Bytes::new())
-    }
-
-    async fn refill(&mut self) -> Result<(), Error> {
-        if self.unread.is_empty() {
-            return Err(blobs::Error::Io(std::io::Error::other("stored zstd data ends early; this is a bug")).into());
-        }
-        let input = self.read().await?;
-        self.decoding.iter_mut().for_each(|decoding| decoding.input = input.clone());
-        Ok(())
     }
 }

@@ -3,6 +3,7 @@
 mod batch;
 mod chunks;
 mod compression;
+mod decoding;
 mod digest;
 mod download;
 mod error;

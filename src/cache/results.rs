@@ -78,6 +78,17 @@ fn named(function: DigestFunction, wire: &Option<reapi::Digest>, at: Place<'_>) 
     digest.map_err(|error| Error::Invalid(format!("in the digest of {at}, {error}")))
 }
 
+fn require_relative_paths(result: &reapi::ActionResult) -> Result<(), Error> {
+    let links = [&result.output_symlinks, &result.output_file_symlinks, &result.output_directory_symlinks];
+    let mut paths = (result.output_files.iter().map(|file| &file.path))
+        .chain(result.output_directories.iter().map(|directory| &directory.path))
+        .chain(links.into_iter().flatten().map(|link| &link.path));
+    match paths.find(|path| path.starts_with('/')) {
+        Some(path) => Err(Error::Invalid(format!("the output path {} is absolute", quote(path)))),
+        None => Ok(()),
+    }
+}
+
 impl ActionKey {
     fn name(&self) -> Vec<u8> {
         [self.hash.key(Kind::ActionResult).name, self.instance.as_str().as_bytes()].concat()
@@ -89,6 +100,7 @@ impl Cache {
     pub async fn put_result(&self, action: &ActionKey, mut encoded: Bytes) -> Result<Bytes, Error> {
         let mut result: reapi::ActionResult = proto::decode(encoded.clone())
             .map_err(|error| Error::Invalid(format!("the data is not an ActionResult: {error}")))?;
+        require_relative_paths(&result)?;
         let (function, mut carried) = (action.hash.function(), Vec::new());
         for Slot { place, digest, contents } in slots(&mut result) {
             let mut blob = named(function, digest, place)?;

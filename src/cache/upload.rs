@@ -15,6 +15,8 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 /// Pieces are gathered up to this before another thread hashes and writes them.
 const GATHERED_BYTES: u64 = 512 * KIB;
+/// When memory is short, an upload does not wait: it hands over this little at a time, straight to a file.
+const LEAN_GATHERED_BYTES: u64 = 32 * KIB;
 const GATHERED_PIECES: usize = 512;
 /// Interrupted uploads are kept this long and up to this many. Together they hold no more than the largest blob.
 const PARKED_TIME: Duration = Duration::from_secs(15 * 60);
@@ -118,20 +120,21 @@ pub struct Upload {
     turn: u64,
     name: Option<UploadName>,
     is_quick: bool,
-    memory: Reservation,
+    /// `None` for a lean upload.
+    memory: Option<Reservation>,
 }
 
 impl Cache {
-    pub async fn upload(self: &Arc<Self>, item: Item, encoding: Encoding) -> Result<Upload, Error> {
+    pub fn upload(self: &Arc<Self>, item: Item, encoding: Encoding) -> Result<Upload, Error> {
         let (is_quick, size) = (item.size().is_some_and(|size| self.is_quick(size)), item.size());
         let intake = Some(Intake::new(self, item)?);
-        let memory = self.upload_memory(size).await?;
+        let memory = self.upload_memory(size);
         let session = Session { intake, gathered: Vec::new(), gathered_length: 0, encoding, turn: 0, reported: None };
         Ok(Upload { cache: self.clone(), session: Arc::new(session.into()), turn: 0, name: None, is_quick, memory })
     }
 
-    async fn upload_memory(&self, size: Option<u64>) -> Result<Reservation, Error> {
-        Ok(self.memory.reserve(size.unwrap_or(u64::MAX).min(GATHERED_BYTES + self.blobs.inline_limit())).await?)
+    fn upload_memory(&self, size: Option<u64>) -> Option<Reservation> {
+        self.memory.reserve_if_spare(size.unwrap_or(u64::MAX).min(GATHERED_BYTES + self.blobs.inline_limit()))
     }
 
     /// Starts an upload afresh at offset 0, or takes over the one of that name. `offset` counts plain bytes.
@@ -142,7 +145,7 @@ impl Cache {
         offset: u64,
     ) -> Result<Upload, Error> {
         let mut upload = match offset {
-            0 => self.upload(Item::Blob(name.digest), encoding).await?,
+            0 => self.upload(Item::Blob(name.digest), encoding)?,
             _ => self.take_over(&name, encoding, offset).await?,
         };
         self.uploads.slots.lock().insert(name.clone(), Slot { session: upload.session.clone(), parked: None });
@@ -155,7 +158,7 @@ impl Cache {
             Error::Invalid(format!("write_offset is {offset}, but the upload has {committed} bytes committed"))
         };
         let shared = self.uploads.find(name).ok_or_else(|| wrong(0))?;
-        let memory = self.upload_memory(Some(name.digest.size)).await?;
+        let memory = self.upload_memory(Some(name.digest.size));
         let mut session = shared.clone().lock_owned().await;
         let take_over = move || {
             let committed = session.advance(|intake| intake.committed()).map_err(|_| wrong(0))?;
@@ -196,17 +199,19 @@ impl Upload {
         let mut session = self.session().await?;
         session.gathered_length += data.len() as u64;
         session.gathered.push(data);
-        if session.gathered_length < GATHERED_BYTES && session.gathered.len() < GATHERED_PIECES {
+        let is_lean = self.memory.is_none();
+        let enough = if is_lean { LEAN_GATHERED_BYTES } else { GATHERED_BYTES };
+        if session.gathered_length < enough && session.gathered.len() < GATHERED_PIECES {
             return Ok(());
         }
         self.is_quick = false;
-        blocking(move || session.advance(|_| Ok(()))).await
+        blocking(move || session.advance(|intake| if is_lean { intake.park().map(drop) } else { Ok(()) })).await
     }
 
     /// Verifies the content and stores it.
     pub async fn finish(mut self) -> Result<(), Error> {
         let mut session = self.session().await?;
-        self.memory = Reservation::default();
+
         let is_quick = self.is_quick && self.cache.is_quick(session.gathered_length);
         let decodes = session.encoding == Encoding::Zstd;
         let mut finish = move || {
@@ -214,7 +219,7 @@ impl Upload {
             session.intake.take().map_or(Ok(None), Intake::finish)
         };
         let checked = if is_quick { finish() } else { self.cache.check_elsewhere(decodes, finish).await };
-        let cache = self.cache.clone();
+        let (cache, _memory) = (self.cache.clone(), self.memory.take());
         self.abandon();
         Ok(cache.blobs.put(checked?.into_iter().collect()).await?)
     }
@@ -231,7 +236,7 @@ impl Drop for Upload {
     fn drop(&mut self) {
         let (Some(name), Ok(runtime)) = (self.name.take(), tokio::runtime::Handle::try_current()) else { return };
         let (table, session, turn) = (self.cache.uploads.clone(), self.session.clone(), self.turn);
-        let memory = std::mem::take(&mut self.memory);
+        let memory = self.memory.take();
         runtime.spawn(async move {
             let session = session.lock_owned().await;
             if session.turn == turn {

@@ -52,7 +52,11 @@ async fn a_hit_always_has_the_execution_metadata_that_buck2_needs() {
     let daemon = Daemon::start().await;
     let (client, action) = (daemon.client().await, Blob::random(10));
     client.put_result(&action, &re::ActionResult::default()).await.unwrap();
-    assert!(client.get_result(&action).await.unwrap().execution_metadata.is_some());
+    assert!(client.tool("buck2").get_result(&action).await.unwrap().execution_metadata.is_some());
+    let metadata = re::ExecutedActionMetadata { worker: "box".into(), ..Default::default() };
+    let result = re::ActionResult { execution_metadata: Some(metadata), ..Default::default() };
+    client.put_result(&action, &result).await.unwrap();
+    assert_eq!(client.tool("buck2").get_result(&action).await.unwrap(), result);
 }
 
 #[tokio::test]

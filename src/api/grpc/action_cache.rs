@@ -5,6 +5,9 @@ use crate::proto::{raw, reapi};
 use std::sync::Arc;
 use tonic::Status;
 
+/// Buck2 fails on a result without this field. Protobuf merges it with the real one, where there is one.
+const EMPTY_EXECUTION_METADATA: &[u8] = &[9 << 3 | 2, 0];
+
 fn action_key(instance: &str, function: i32, digest: Option<&reapi::Digest>) -> Result<ActionKey, cache::Error> {
     let Digest { hash, size } = Digest::required(DigestFunction::from_wire(function)?, digest, "action_digest")?;
     Ok(ActionKey { instance: Instance::parse(instance)?, hash, size: Some(size) })
@@ -15,7 +18,8 @@ pub async fn get(api: Arc<Api>, mut call: Call) -> Reply {
     let action = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
     let inline =
         Inline { stdout: request.inline_stdout, stderr: request.inline_stderr, files: request.inline_output_files };
-    Framed::encoded(&[], api.cache.get_result(&action, &inline).await?).reply()
+    let result = api.cache.get_result(&action, &inline).await?;
+    Framed::encoded(if call.is_from("buck2") { EMPTY_EXECUTION_METADATA } else { &[] }, result).reply()
 }
 
 /// The Action need not be in the cache: what moon stores under that digest is not even one.

@@ -57,8 +57,7 @@ pub async fn write(api: Arc<Api>, mut call: Call) -> Reply {
     let (name, encoding) = resource::parse_write(&first.resource_name)?;
     let size = name.digest.size as i64;
     // siso takes only the plain size. Bazel and Buck2 follow the specification, and take anything but that.
-    let counts_plain = encoding == Encoding::Plain
-        || call.metadata().and_then(|sent| sent.tool_details).is_some_and(|tool| tool.tool_name.starts_with("siso"));
+    let counts_plain = encoding == Encoding::Plain || call.is_from("siso");
     let committed_size = match receive(&api, &mut call, first, name, encoding).await? {
         Written::Partly(committed) => committed as i64,
         _ if counts_plain => size,
@@ -83,7 +82,7 @@ async fn receive(
         return Ok(Written::Already);
     }
     let mut upload = if start == 0 && message.finish_write {
-        api.cache.upload(Item::Blob(name.digest), encoding).await?
+        api.cache.upload(Item::Blob(name.digest), encoding)?
     } else {
         api.cache.resumable_upload(name.clone(), encoding, start).await?
     };
@@ -95,11 +94,7 @@ async fn receive(
         }
         message = match call.next_message().await? {
             Some(message) => message,
-            None => match api.cache.committed(&name).await {
-                // Replying with the full size would tell the client that the blob is stored, so it must be.
-                committed if committed == name.digest.size => break,
-                committed => return Ok(Written::Partly(committed)),
-            },
+            None => return Ok(Written::Partly(api.cache.committed(&name).await)),
         };
         if !message.resource_name.is_empty() && message.resource_name != resource_name {
             let changed = quote(&message.resource_name);

@@ -1,4 +1,4 @@
-use super::errors::item_status;
+use super::errors::ItemStatuses;
 use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
 use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
@@ -36,6 +36,7 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchUpdateBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
     let function = digest_function(&request.instance_name, request.digest_function)?;
     batch_size(request.requests.iter().map(|item| item.data.len() as u64))?;
+    let mut statuses = ItemStatuses::default();
     let (mut responses, mut blobs) = (Vec::with_capacity(request.requests.len()), Vec::new());
     for reapi::batch_update_blobs_request::Request { digest: wire, data, compressor } in request.requests {
         let parsed = Digest::required(function, wire.as_ref(), "digest").and_then(|digest| {
@@ -47,12 +48,12 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
             blobs.push(Incoming { digest, data, encoding });
             Ok(())
         });
-        let status = parsed.err().and_then(|error| item_status(Some(&error)));
+        let status = parsed.err().and_then(|error| statuses.next(Some(&error)));
         responses.push(batch_update_blobs_response::Response { digest: wire, status });
     }
     let outcomes = api.cache.put_blobs(blobs).await;
     for (response, outcome) in responses.iter_mut().filter(|response| response.status.is_none()).zip(outcomes) {
-        response.status = item_status(outcome.err().as_deref());
+        response.status = statuses.next(outcome.err().as_deref());
     }
     framing::reply(&reapi::BatchUpdateBlobsResponse { responses })
 }
@@ -63,12 +64,10 @@ pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
     let total = batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
     let memory = api.memory.reserve(total).await.map_err(Error::from)?;
     let takes_zstd = request.acceptable_compressors.contains(&(Compressor::Zstd as i32));
-    let mut responses = Vec::with_capacity(request.digests.len());
+    let (mut responses, mut statuses) = (Vec::with_capacity(request.digests.len()), ItemStatuses::default());
     for wire in request.digests {
         let found = async { api.cache.read_as_stored(&Digest::from_wire(function, &wire)?, takes_zstd).await }.await;
-        // The digest stands beside it, and a batch of misses must not outgrow the client's limit on messages.
-        let found = found.map_err(|error| if error.is_absent() { Error::NotFound("it".into()) } else { error });
-        let status = item_status(found.as_ref().err());
+        let status = statuses.next(found.as_ref().err());
         let (data, encoding) = found.unwrap_or((Default::default(), Encoding::Plain));
         let compressor = if encoding == Encoding::Zstd { Compressor::Zstd } else { Compressor::Identity } as i32;
         responses.push(batch_read_blobs_response::Response { digest: Some(wire), data, status, compressor });

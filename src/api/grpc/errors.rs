@@ -32,14 +32,23 @@ impl From<Interrupted> for Status {
     }
 }
 
-/// The outcome of one item in a batch. Clients expect it to be set for a success too.
-pub fn item_status(error: Option<&cache::Error>) -> Option<rpc::Status> {
-    let status = |error: &cache::Error| rpc::Status {
-        code: cache_code(error) as i32,
-        message: error.to_string(),
-        details: Vec::new(),
-    };
-    Some(error.map(status).unwrap_or_default())
+/// Gives the items of one batch their outcomes.
+#[derive(Default)]
+pub struct ItemStatuses {
+    explained: usize,
+}
+
+impl ItemStatuses {
+    /// Later failures get their code alone, so that the reply stays within the client's limit on messages.
+    const MOST_EXPLAINED: usize = 200;
+
+    /// Clients expect it to be set for a success too.
+    pub fn next(&mut self, error: Option<&cache::Error>) -> Option<rpc::Status> {
+        let Some(error) = error else { return Some(rpc::Status::default()) };
+        self.explained += 1;
+        let message = if self.explained <= Self::MOST_EXPLAINED { error.to_string() } else { String::new() };
+        Some(rpc::Status { code: cache_code(error) as i32, message, details: Vec::new() })
+    }
 }
 
 pub fn name(code: Code) -> &'static str {

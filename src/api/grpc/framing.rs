@@ -64,6 +64,11 @@ impl Call {
         reapi::RequestMetadata::decode(&encoded[..]).ok()
     }
 
+    /// For the few places where clients disagree. Some put a space or a version behind their name.
+    pub fn is_from(&self, tool: &str) -> bool {
+        self.metadata().and_then(|sent| sent.tool_details).is_some_and(|details| details.tool_name.starts_with(tool))
+    }
+
     pub async fn only_message<M: Message + Default>(&mut self) -> Result<M, Status> {
         self.next_message().await?.ok_or_else(|| Status::invalid_argument("the request has no message"))
     }

@@ -77,7 +77,7 @@ pub async fn put_blob(api: &Api, hash: Hash, head: &Parts, body: &mut Incoming) 
 
 pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Reply {
     api.cache.check_size(body.size_hint().lower())?;
-    let mut upload = api.cache.upload(item, content_encoding(head)?).await?;
+    let mut upload = api.cache.upload(item, content_encoding(head)?)?;
     while let Some(data) = body::next_data(body, PROMPTLY).await? {
         upload.write(data).await?;
     }

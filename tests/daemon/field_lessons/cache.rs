@@ -211,6 +211,19 @@ async fn memory_grows_with_client_count_readers_that_need_a_decompressor() {
 }
 
 #[tokio::test]
+async fn readers_that_stall_give_up_their_decompressors_and_still_get_their_data() {
+    let (daemon, large) = (Daemon::start().await, Blob::compressible(5 * MIB));
+    daemon.client().await.put_zstd(&large).await;
+    let client = Client::connect_with(daemon.address(), |to| to.initial_stream_window_size(4096)).await;
+    let stalled = join_all((0..50).map(|_| async { client.start_read(&large.name(), 0, 0).await.unwrap() })).await;
+    assert_large_transfers_work(&daemon, &large).await;
+    for (data, outcome) in join_all(stalled.into_iter().take(3).map(drain)).await {
+        outcome.unwrap();
+        assert_same(&data, &large.data);
+    }
+}
+
+#[tokio::test]
 async fn memory_grows_with_client_count_writers() {
     let (daemon, large) = (Daemon::with_max_size(4096 * MIB).await, Blob::compressible(5 * MIB));
     let (frame, first) = (large.zstd(), large.upload_name());
@@ -225,7 +238,6 @@ async fn memory_grows_with_client_count_writers() {
         client.await_progress(&first).await;
     }
     assert_responsive_and_bounded(&daemon).await;
-    clients.into_iter().for_each(Client::vanish);
     daemon.client().await.put(&large).await;
     assert_large_transfers_work(&daemon, &large).await;
 }
