@@ -63,7 +63,7 @@ impl Shape {
     }
 }
 
-/// 32 bytes, which with the table's slack makes 38 to 76 for each entry.
+/// 32 bytes, which with the table's slack makes about 55 for each entry.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub fingerprint: Fingerprint,
@@ -79,6 +79,12 @@ fn hash(fingerprint: &Fingerprint) -> u64 {
     u64::from_le_bytes(hash)
 }
 
+/// The last shard gets twice the entries of the first. Equal tables would all double at once, and then stand half empty.
+fn shard_at(position: u16) -> usize {
+    let position = u64::from(position);
+    (position * (4 * 65536 - position) * SHARDS as u64 / (3 << 32)) as usize
+}
+
 pub struct Index {
     shards: Box<[Mutex<HashTable<Entry>>]>,
     now: AtomicU32,
@@ -90,8 +96,10 @@ pub struct Index {
 
 impl Index {
     pub fn new(bytes_per_tick: u64, expected_entries: usize) -> Self {
+        let mut shares = [0; SHARDS];
+        (0..=u16::MAX).for_each(|position| shares[shard_at(position)] += 1);
         Self {
-            shards: (0..SHARDS).map(|_| Mutex::new(HashTable::with_capacity(expected_entries / SHARDS))).collect(),
+            shards: shares.map(|share| Mutex::new(HashTable::with_capacity((expected_entries * share) >> 16))).into(),
             now: AtomicU32::new(0),
             stamped: AtomicU64::new(0),
             bytes_per_tick,
@@ -100,7 +108,7 @@ impl Index {
     }
 
     fn shard(&self, fingerprint: Fingerprint) -> MutexGuard<'_, HashTable<Entry>> {
-        self.shards[usize::from(fingerprint.0[0])].lock()
+        self.shards[shard_at(u16::from_le_bytes([fingerprint.0[0], fingerprint.0[1]]))].lock()
     }
 
     /// Runs `visit` on an entry while no other thread can change it.
