@@ -27,7 +27,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_server(false)
         .build_transport(false)
         .bytes(".")
-        .message_attribute(".buildyard", "#[derive(serde::Serialize)]")
+        .btree_map(".")
+        .type_attribute(".buildyard", "#[derive(serde::Serialize)]")
+        .field_attribute(".buildyard.v1.CostRow.day", "#[serde(skip_serializing_if = \"Option::is_none\")]")
         .include_file("all.rs")
         .compile_fds(descriptors)?;
     Ok(())
