@@ -2,7 +2,10 @@
 
 pub mod background;
 pub mod clock;
+pub mod disk;
 pub mod files;
 pub mod memory;
 pub mod size;
 pub mod text;
+pub mod time;
+pub mod uri;

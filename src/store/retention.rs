@@ -1,0 +1,83 @@
+//! Removing the oldest records, a slice between two commits.
+
+use super::committer::Committer;
+use super::error::Error;
+use super::log::{Bounds, FLOOR, Mark, Record, encode};
+use crate::base::time::DAY;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// A slice is twice the group before it, so that pruning keeps up with intake, and at least this.
+const SHORTEST_SLICE: usize = 500;
+/// A key stays known for this long even if its record goes sooner, since its sender may not have had our answer.
+const KEY_LIFE: Duration = DAY;
+
+#[derive(Clone, Copy)]
+pub struct Retention {
+    pub max_age: Duration,
+    pub max_counted: u64,
+    pub max_size: u64,
+}
+
+impl Committer {
+    /// Returns whether there is more to remove.
+    pub(super) fn prune(&mut self, intake: usize) -> Result<bool, Error> {
+        let (slice, now_ms) = (SHORTEST_SLICE.max(2 * intake), self.clock.now().as_millis() as u64);
+        let expired_keys = self.expire_keys(now_ms, slice)?;
+        let (records, floor) = self.overdue(now_ms, slice)?;
+        if records.is_empty() {
+            return Ok(expired_keys == slice);
+        }
+        self.views.iter().try_for_each(|view| view.forget(&records, &mut self.tables))?;
+        for (key, record) in records.iter().filter_map(|record| Some((record.stored.key.as_ref()?, record))) {
+            match record.time_ms() + KEY_LIFE.as_millis() as u64 {
+                expiry if expiry <= now_ms => self.log.keys.remove(key)?,
+                expiry => self
+                    .log
+                    .expiring_keys
+                    .insert([expiry, record.sequence].map(u64::to_be_bytes).as_flattened(), key.as_str())?,
+            };
+        }
+        self.log.database.insert(FLOOR, encode(&floor))?;
+        self.log.bounds.send_modify(|bounds| bounds.floor = floor);
+        for record in &records {
+            self.log.records.remove(record.sequence.to_be_bytes())?;
+        }
+        let unused = self.payloads.unused(floor.sequence, self.log.bounds().head.sequence);
+        if !unused.is_empty() {
+            // A power cut must not bring back a record without its payload.
+            self.log.sync()?;
+            unused.into_iter().try_for_each(|number| self.payloads.remove(number))?;
+        }
+        Ok(records.len() == slice || expired_keys == slice)
+    }
+
+    /// The records to remove, and the floor behind them. Those after the cursor are needed for replay.
+    fn overdue(&self, now_ms: u64, most: usize) -> Result<(Vec<Record>, Mark), Error> {
+        let (Bounds { mut floor, head }, mut records) = (self.log.bounds(), Vec::new());
+        let Retention { max_age, max_counted, max_size } = self.retention;
+        for record in self.log.records(floor.sequence..self.cursor).take(most) {
+            let record = record?;
+            let is_old = Duration::from_millis(now_ms.saturating_sub(record.time_ms())) > max_age;
+            let is_surplus = is_old || head.counted - floor.counted > max_counted;
+            let waiting = (self.log.followers.iter())
+                .filter(|follower| record.stored.is_counted && follower.cursor.load(Relaxed) <= record.sequence);
+            if head.bytes - floor.bytes <= max_size && (!is_surplus || waiting.clone().next().is_some()) {
+                break;
+            }
+            waiting.for_each(|follower| _ = follower.lost.fetch_add(1, Relaxed));
+            floor = record.stored.end;
+            records.push(record);
+        }
+        Ok((records, floor))
+    }
+
+    fn expire_keys(&self, now_ms: u64, most: usize) -> Result<usize, Error> {
+        let due: Vec<_> = self.log.expiring_keys.range(..now_ms.to_be_bytes()).take(most).collect::<Result<_, _>>()?;
+        for (when, key) in &due {
+            self.log.keys.remove(key)?;
+            self.log.expiring_keys.remove(when)?;
+        }
+        Ok(due.len())
+    }
+}

@@ -1,0 +1,60 @@
+//! Keeps sled from ever meeting a full disk, after which it fails until it is opened again with room.
+//!
+//! The cache stops growing at the disk's floor. Below half of that it gives way to the log, and below a quarter the
+//! log refuses entries. Should something else take the rest, a ballast file makes room for the next start.
+
+use super::error::Error;
+use crate::base::disk::{self, Capacity};
+use crate::base::files::{self, AtPath};
+use crate::base::size::{MIB, Size};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+/// Frees some of the disk, and returns whether it could.
+pub type GiveWay = Box<dyn Fn() -> bool + Send>;
+
+pub struct Room {
+    folder: PathBuf,
+    give_way: GiveWay,
+}
+
+impl Room {
+    pub fn open(folder: &Path, give_way: GiveWay) -> Result<Self, Error> {
+        fs::create_dir_all(folder).at(folder)?;
+        let (ballast, capacity) = (folder.join("ballast"), disk::capacity(folder).at(folder)?);
+        let size = (capacity.floor() / 2).min(16 * MIB);
+        if capacity.free < capacity.floor() / 2 {
+            files::remove(&ballast)?;
+        } else if capacity.free >= capacity.floor() + size && !ballast.exists() {
+            // Not every file system can do this, and the log works without.
+            let _ = rustix::fs::fallocate(
+                File::create(&ballast).at(&ballast)?,
+                rustix::fs::FallocateFlags::empty(),
+                0,
+                size,
+            );
+        }
+        Ok(Self { folder: folder.into(), give_way })
+    }
+
+    fn capacity(&self) -> Result<Capacity, Error> {
+        Ok(disk::capacity(&self.folder).at(&self.folder)?)
+    }
+
+    /// Checks that `bytes` more can be written. With `insist`, the cache loses entries for that if it must.
+    pub fn require(&self, bytes: u64, insist: bool) -> Result<(), Error> {
+        let mut capacity = self.capacity()?;
+        while insist && capacity.free < capacity.floor() / 2 + bytes && (self.give_way)() {
+            capacity = self.capacity()?;
+        }
+        let needed = capacity.floor() / 4 + bytes;
+        if capacity.free < needed {
+            return Err(Error::DiskFull(format!(
+                "it has {} free, and the log needs {}",
+                Size(capacity.free),
+                Size(needed)
+            )));
+        }
+        Ok(())
+    }
+}

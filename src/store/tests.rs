@@ -1,0 +1,130 @@
+//! The store under a view that counts, with a clock that the tests move.
+
+use super::*;
+use crate::base::clock::ManualClock;
+use crate::base::time::DAY;
+use bytes::Bytes;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Indexes each record, and keeps a count of them as state.
+struct Counting;
+
+impl View for Counting {
+    fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), Error> {
+        let (count, next): (u64, u64) = tables.get(Table::State, b"count")?.unwrap_or_default();
+        if record.sequence >= next {
+            tables.defer(Table::State, b"count".into(), &(count + 1, record.sequence + 1));
+        }
+        tables.put(Table::Index, &record.sequence.to_be_bytes(), &())
+    }
+
+    fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), Error> {
+        records.iter().try_for_each(|record| tables.remove(Table::Index, &record.sequence.to_be_bytes()))
+    }
+
+    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+const ROOMY: Retention =
+    Retention { max_age: Duration::from_secs(90 * 86_400), max_counted: 1 << 40, max_size: 1 << 40 };
+
+fn open(folder: &Path, retention: Retention, followers: &[&str], rebuild_indices: bool, clock: &ManualClock) -> Store {
+    let options =
+        Options { retention, followers: followers.iter().map(|&name| name.into()).collect(), rebuild_indices };
+    Store::open(folder, options, vec![Box::new(Counting)], Box::new(|| false), clock.clock()).unwrap()
+}
+
+/// Opens what kill -9 would leave now. It is a copy, since sled lets go of its lock only some time after a drop.
+fn after_kill(folder: &Path, rebuild_indices: bool, clock: &ManualClock) -> (Store, tempfile::TempDir) {
+    let copy = tempfile::tempdir().unwrap();
+    assert!(
+        std::process::Command::new("cp").arg("-r").arg(folder.join(".")).arg(copy.path()).status().unwrap().success()
+    );
+    (open(copy.path(), ROOMY, &[], rebuild_indices, clock), copy)
+}
+
+fn append(store: &Store, key: &str, length: usize) -> Appended {
+    let (body, attachment) = (Bytes::from(vec![1; length]), Bytes::from(vec![2; length]));
+    store
+        .append(Entry { topic: Topic::History, key: Some(key.into()), body, attachment, is_counted: true })
+        .wait()
+        .unwrap()
+}
+
+/// The count in the state table, and the keys in the index.
+fn tables(store: &Store) -> (u64, usize) {
+    store.settle().unwrap();
+    let (_, count) = store.log.scan(Table::State, b"count", b"").next().unwrap().unwrap();
+    (decode::<(u64, u64)>(count.as_ref()).unwrap().0, store.log.scan(Table::Index, b"", b"").count())
+}
+
+#[test]
+fn parts_of_any_size_come_back_and_sled_gets_no_large_value() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = open(folder.path(), ROOMY, &[], false, &clock);
+    let lengths = [0, 256, 257, 2048, 2049, 5 << 20];
+    lengths.iter().for_each(|length| assert_eq!(append(&store, &length.to_string(), *length), Appended::New));
+    let (store, _copy) = after_kill(folder.path(), false, &clock);
+    for length in lengths {
+        let record = store.log.record_with_key(&length.to_string()).unwrap().unwrap();
+        assert!(record.body == vec![1; length] && store.log.attachment(&record).unwrap().unwrap() == vec![2; length]);
+    }
+    assert!(store.log.records.iter().values().all(|value| value.unwrap().len() < 4096));
+}
+
+#[test]
+fn deferred_state_is_replayed_after_a_kill_and_counted_once_in_a_rebuild() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = open(folder.path(), ROOMY, &[], false, &clock);
+    (0..5).for_each(|key| _ = append(&store, &key.to_string(), 10));
+    store.settle().unwrap();
+    (3..9).for_each(|key| _ = append(&store, &key.to_string(), 10));
+    for rebuild_indices in [false, true] {
+        let (store, _copy) = after_kill(folder.path(), rebuild_indices, &clock);
+        assert_eq!(append(&store, "8", 10), Appended::Duplicate);
+        assert_eq!(tables(&store), (9, 9));
+    }
+}
+
+#[test]
+fn age_removes_records_keys_and_payloads_but_not_state() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = open(folder.path(), ROOMY, &[], false, &clock);
+    append(&store, "old", 5000);
+    clock.advance(90 * DAY);
+    assert_eq!(tables(&store), (1, 1));
+    clock.advance(DAY);
+    assert_eq!(tables(&store), (1, 0));
+    assert_eq!(std::fs::read_dir(folder.path().join("payloads")).unwrap().count(), 0);
+    store.close().unwrap();
+
+    let (store, _copy) = after_kill(folder.path(), true, &clock);
+    assert_eq!(append(&store, "old", 5000), Appended::New);
+    assert_eq!((tables(&store), store.log.bounds().head.sequence), ((2, 1), 2));
+}
+
+#[test]
+fn a_key_outlives_its_record_by_a_day() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = open(folder.path(), Retention { max_counted: 2, ..ROOMY }, &[], false, &clock);
+    ["a", "b", "c"].into_iter().for_each(|key| _ = append(&store, key, 10));
+    assert_eq!(tables(&store), (3, 2));
+    assert_eq!(append(&store, "a", 10), Appended::Duplicate);
+    clock.advance(2 * DAY);
+    store.settle().unwrap();
+    assert_eq!(append(&store, "a", 10), Appended::New);
+}
+
+#[test]
+fn a_follower_holds_back_every_limit_but_that_on_size() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = open(folder.path(), Retention { max_counted: 1, max_size: 100_000, ..ROOMY }, &["far"], false, &clock);
+    let follower = &store.log.followers[0];
+    (0..6).for_each(|key| _ = append(&store, &key.to_string(), 10));
+    follower.cursor.store(2, Relaxed);
+    assert_eq!((tables(&store), store.log.backlog(follower).unwrap()), ((6, 4), 4));
+    append(&store, "large", 48_000);
+    assert_eq!((tables(&store), follower.lost.load(Relaxed)), ((7, 1), 4));
+}
