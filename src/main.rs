@@ -6,7 +6,9 @@ mod blobs;
 mod cache;
 mod cli;
 mod daemon;
+mod history;
 mod proto;
+mod store;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

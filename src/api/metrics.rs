@@ -32,9 +32,9 @@ impl Metrics {
 }
 
 impl Api {
-    pub(super) fn render_metrics(&self) -> Result<String, std::fmt::Error> {
-        let (status, mut registry) = (self.status(), Registry::with_prefix("buildyard"));
-        let cache = status.cache.unwrap_or_default();
+    pub(super) async fn render_metrics(&self) -> Result<String, std::fmt::Error> {
+        let (status, mut registry) = (self.status().await, Registry::with_prefix("buildyard"));
+        let (cache, history) = (status.cache.unwrap_or_default(), status.history.unwrap_or_default());
         registry.register("requests", "Requests by how their reply began", self.metrics.requests.clone());
         registry.register("request_duration_seconds", "Time until the reply began", self.metrics.durations.clone());
 
@@ -52,6 +52,14 @@ impl Api {
             ("cache_evictions", "Entries evicted", cache.evicted_entries),
             ("cache_recent_evictions", "Entries evicted within three hours of use", cache.evicted_recent_entries),
             ("cache_damaged", "Entries found damaged and dropped", cache.damaged_entries),
+            ("history_logged_actions", "Completed actions logged", history.logged_actions),
+            ("history_duplicate_actions", "Completed actions that came again", history.duplicate_actions),
+            (
+                "history_unusable_actions",
+                "Completed actions that were wholly or partly unusable",
+                history.unusable_actions,
+            ),
+            ("history_dropped_traffic", "Records of cache calls that the log could not take", history.dropped_traffic),
         ] {
             registry.register(name, help, ConstCounter::new(value));
         }
@@ -59,6 +67,13 @@ impl Api {
             ("cache_size_bytes", "What the cache has on disk", cache.size_bytes),
             ("cache_max_size_bytes", "The setting cache.max_size", cache.max_size_bytes),
             ("cache_entries", "Entries in the cache", cache.entries),
+            ("history_executions", "Executions in the log", history.executions),
+            ("history_size_bytes", "What counts against history.max_size", history.size_bytes),
+            (
+                "history_forward_backlog",
+                "Executions that loggers have yet to acknowledge",
+                history.forwarding.iter().map(|it| it.backlog).sum(),
+            ),
             ("transfer_memory_bytes", "Memory reserved by calls in flight", self.memory.in_use()),
             ("warnings", "Warnings that buildyard status shows", status.warnings.len() as u64),
             ("uptime_seconds", "Time since the start", status.uptime_seconds),

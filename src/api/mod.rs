@@ -11,13 +11,21 @@ pub use status::About;
 
 use crate::base::memory::Memory;
 use crate::cache::Cache;
+use crate::history::History;
 use ::http::{Request, Response, header};
 use hyper::body::Incoming;
 use std::sync::Arc;
 use std::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+/// The writer of every result, since callers have no credentials.
+const ANONYMOUS: &str = "anonymous";
 
 pub struct Api {
     cache: Arc<Cache>,
+    history: Arc<History>,
+    /// Ends the streams that would otherwise stay open for ever.
+    stopping: CancellationToken,
     memory: Memory,
     about: About,
     started: Instant,
@@ -26,9 +34,18 @@ pub struct Api {
 }
 
 impl Api {
-    pub async fn new(cache: Arc<Cache>, memory: Memory, about: About) -> anyhow::Result<Self> {
+    pub async fn new(cache: Arc<Cache>, history: Arc<History>, memory: Memory, about: About) -> anyhow::Result<Self> {
         let standard = grpc::StandardServices::new().await?;
-        Ok(Self { cache, memory, about, started: Instant::now(), metrics: metrics::Metrics::new(), standard })
+        Ok(Self {
+            cache,
+            history,
+            stopping: CancellationToken::new(),
+            memory,
+            about,
+            started: Instant::now(),
+            metrics: metrics::Metrics::new(),
+            standard,
+        })
     }
 
     /// gRPC and HTTP share every listener; the content type tells them apart.
@@ -43,6 +60,7 @@ impl Api {
 
     /// Tells health checkers that the daemon is going down.
     pub async fn begin_shutdown(&self) {
+        self.stopping.cancel();
         self.standard.stop_serving().await;
     }
 }

@@ -1,6 +1,7 @@
 //! What the daemon says of itself.
 
 use super::Api;
+use crate::base::background::blocking;
 use crate::proto::buildyard::{CacheStatus, DaemonStatus};
 
 /// Facts that only the wiring knows.
@@ -10,7 +11,9 @@ pub struct About {
 }
 
 impl Api {
-    pub(super) fn status(&self) -> DaemonStatus {
+    pub(super) async fn status(&self) -> DaemonStatus {
+        let history = self.history.clone();
+        let history = blocking(move || history.status()).await;
         let (usage, lookups) = (self.cache.usage(), &self.cache.lookups);
         DaemonStatus {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -32,7 +35,8 @@ impl Api {
                 evicted_recent_entries: usage.evicted_recent,
                 damaged_entries: usage.damaged,
             }),
-            warnings: self.cache.warnings(),
+            warnings: [self.cache.warnings(), self.history.warnings()].concat(),
+            history: Some(history),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The store's contact with the disk, behind a trait where tests inject faults.
 
+use crate::base::disk::{self, Capacity};
 use rustix::io::{Errno, ReadWriteFlags};
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
@@ -12,11 +13,6 @@ const SLICES_PER_CALL: usize = 1024;
 /// back to its host, and then the same bytes cost four times the CPU. Elsewhere the extra calls cost next to nothing.
 const BYTES_PER_CALL: u64 = 64 << 10;
 
-pub struct Capacity {
-    pub total: u64,
-    pub free: u64,
-}
-
 pub trait Disk: Send + Sync {
     fn capacity(&self, folder: &Path) -> io::Result<Capacity>;
     /// Writes all of `slices` at `offset`.
@@ -28,11 +24,7 @@ pub struct RealDisk;
 
 impl Disk for RealDisk {
     fn capacity(&self, folder: &Path) -> io::Result<Capacity> {
-        let stats = rustix::fs::statvfs(folder)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
-        // Some file systems have no size to report.
-        let free = if stats.f_blocks == 0 { u64::MAX } else { bytes(stats.f_bavail) };
-        Ok(Capacity { total: bytes(stats.f_blocks), free })
+        disk::capacity(folder)
     }
 
     fn write(&self, file: &File, mut slices: &mut [IoSlice<'_>], mut offset: u64) -> io::Result<()> {

@@ -7,7 +7,7 @@ use super::error::Error;
 use super::index::{Entry, Stamp};
 use super::listing;
 use super::segment::Segment;
-use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD, disk_floor};
+use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD};
 use super::store::Store;
 use crate::base::files::{self, AtPath};
 use crate::base::size::{MIB, Size};
@@ -24,6 +24,8 @@ enum Goal {
     Room(u64),
     /// Room on a disk that fills before the cache does. Only what clients no longer count on may go.
     DropIdle,
+    /// Room on the disk for the event log, at once: there is none for copies, so all of the segment goes.
+    DropAll,
 }
 
 struct Plan {
@@ -38,6 +40,10 @@ impl Store {
     /// Takes room for `bytes` more, evicting if the background task has fallen behind.
     pub(super) fn reserve(&self, bytes: u64) -> Result<Charge, Error> {
         self.reserve_disk(bytes)?;
+        self.reserve_within_max_size(bytes)
+    }
+
+    pub(super) fn reserve_within_max_size(&self, bytes: u64) -> Result<Charge, Error> {
         let charge = self.space.charge_within(bytes, self.limits.writers).map_or_else(|| self.make_room(bytes), Ok)?;
         if (self.limits.crowded..self.limits.crowded + bytes).contains(&self.space.used().saturating_sub(1)) {
             self.crowded.ring();
@@ -79,7 +85,7 @@ impl Store {
     /// Returns the disk's free space and the part of it that the cache leaves alone.
     pub(super) fn measure_disk(&self) -> Result<(u64, u64), Error> {
         let capacity = self.disk.capacity(&self.segment_folder).at(&self.segment_folder)?;
-        let floor = disk_floor(capacity.total);
+        let floor = capacity.floor();
         self.disk_allowance.store(capacity.free.saturating_sub(floor), Relaxed);
         Ok((capacity.free, floor))
     }
@@ -100,6 +106,12 @@ impl Store {
             self.crowded.ring();
         }
         Ok(())
+    }
+
+    /// Returns whether anything was left to give up.
+    pub fn give_way(&self) -> Result<bool, Error> {
+        let _one_at_a_time = self.evicting.lock();
+        self.evict_oldest(Goal::DropAll)
     }
 
     /// Returns false if going on would free nothing.
@@ -173,6 +185,7 @@ impl Store {
             Goal::Room(bytes) => (self.limits.kept.saturating_sub(held + bytes), u32::MAX, 1),
             // A round of copying is worth it only for a fair part of the cache.
             Goal::DropIdle => (u64::MAX, idle_age, evictable / 16),
+            Goal::DropAll => (0, 0, 1),
         };
         let on_disk = |bytes: u64| bytes + bytes.div_ceil(self.limits.segment) * SEGMENT_OVERHEAD;
         let mut kept = 0;

@@ -1,6 +1,6 @@
 //! Where each entry lies and when it was last used. Nothing here touches the disk.
 
-use super::key::Fingerprint;
+use super::key::{Fingerprint, Kind};
 use super::record::Header;
 use hashbrown::HashTable;
 use parking_lot::{Mutex, MutexGuard};
@@ -56,6 +56,10 @@ impl Shape {
 
     pub fn record_length(self) -> usize {
         (self.0 >> 40) as usize & Self::MAX_LENGTH
+    }
+
+    pub fn kind(self) -> Kind {
+        Kind::from_bits((self.0 >> 62) as u8)
     }
 
     pub fn is_large(self) -> bool {

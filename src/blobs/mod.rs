@@ -19,6 +19,7 @@ mod recover;
 mod segment;
 mod space;
 mod store;
+mod sweep;
 #[cfg(test)]
 mod tests;
 
@@ -121,6 +122,23 @@ impl Blobs {
             self.put(vec![Put::removal(key)?]).await?;
         }
         Ok(present)
+    }
+
+    /// It waits for the disk.
+    pub fn remove_durably(&self, keys: &[Key<'_>]) -> Result<(), Error> {
+        self.store.remove(keys)?;
+        self.store.sync()
+    }
+
+    /// Reads every entry of `kind`, and durably removes those whose name and content are bad. Returns their number.
+    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<u64, Error> {
+        let removed = self.store.remove_where(kind, is_bad)?;
+        self.store.sync().map(|()| removed)
+    }
+
+    /// Drops the oldest segment to free the disk. Returns whether there was one.
+    pub fn give_way(&self) -> Result<bool, Error> {
+        self.store.give_way()
     }
 
     /// Starts a value that is written a piece at a time.

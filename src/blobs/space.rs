@@ -48,11 +48,6 @@ impl Limits {
     }
 }
 
-/// The cache stops growing when the disk has only this much left, which leaves it to data that cannot be made again.
-pub fn disk_floor(disk_size: u64) -> u64 {
-    (disk_size / 20).min(GIB)
-}
-
 #[derive(Default)]
 pub struct Space {
     used: AtomicU64,

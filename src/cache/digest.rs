@@ -120,6 +120,12 @@ impl Hash {
         Key { kind, name: &self.bytes[..=self.function.length()] }
     }
 
+    /// The length of the [`Self::key`] that `name` begins with.
+    pub(super) fn key_length(name: &[u8]) -> usize {
+        let function = DigestFunction::ALL.into_iter().find(|&function| name.first() == Some(&(function as u8)));
+        function.map_or(0, |function| 1 + function.length())
+    }
+
     pub(super) fn is_of_nothing(&self) -> bool {
         static EMPTY: LazyLock<[Hash; 6]> =
             LazyLock::new(|| DigestFunction::ALL.map(|function| function.hasher(0).finish()));

@@ -9,6 +9,7 @@ mod download;
 mod error;
 mod instance;
 mod intake;
+mod purge;
 mod results;
 mod tree;
 mod upload;
@@ -186,6 +187,11 @@ impl Cache {
 
     pub fn check_size(&self, size: u64) -> Result<(), Error> {
         if size > self.largest_blob() { Err(Error::TooLarge(Size(self.largest_blob()))) } else { Ok(()) }
+    }
+
+    /// Frees some of the disk for data that cannot be made again. Returns whether it could.
+    pub fn give_way(&self) -> bool {
+        self.blobs.give_way().inspect_err(|error| tracing::error!(%error, "the cache cannot give way")).unwrap_or(false)
     }
 
     pub fn usage(&self) -> blobs::Usage {

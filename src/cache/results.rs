@@ -4,7 +4,8 @@ use super::{Cache, Digest, DigestFunction, Error, Hash, Instance, MAX_BATCH};
 use crate::base::memory::tie;
 use crate::base::text::quote;
 use crate::blobs::{Key, Kind};
-use crate::proto::{self, reapi};
+use crate::proto::buildyard::Origin;
+use crate::proto::{self, reapi, wire};
 use bytes::Bytes;
 use hashbrown::HashSet;
 use prost::Message;
@@ -27,12 +28,21 @@ pub struct Inline {
 
 /// The stored form. Being protobuf, it can gain fields.
 #[derive(Message)]
-struct StoredResult {
-    /// An ActionResult as it was received, unless it carried contents.
+pub(super) struct StoredResult {
+    /// An ActionResult as it was received, unless it carried contents or a password.
     #[prost(bytes = "bytes", tag = 1)]
     result: Bytes,
     #[prost(uint64, optional, tag = 2)]
     action_size: Option<u64>,
+    #[prost(message, optional, tag = 3)]
+    pub origin: Option<Origin>,
+}
+
+pub struct Hit {
+    /// An ActionResult.
+    pub encoded: Bytes,
+    /// How it was made.
+    pub metadata: Option<reapi::ExecutedActionMetadata>,
 }
 
 /// A place in a result that names a file's content, and may carry it.
@@ -90,14 +100,19 @@ fn require_relative_paths(result: &reapi::ActionResult) -> Result<(), Error> {
 }
 
 impl ActionKey {
-    fn name(&self) -> Vec<u8> {
+    /// The instance in a [`Self::name`].
+    pub(super) fn instance_in(name: &[u8]) -> &[u8] {
+        name.get(Hash::key_length(name)..).unwrap_or_default()
+    }
+
+    pub(super) fn name(&self) -> Vec<u8> {
         [self.hash.key(Kind::ActionResult).name, self.instance.as_str().as_bytes()].concat()
     }
 }
 
 impl Cache {
     /// Replaces any result of this action, and returns the result as stored. Its outputs need not be there yet.
-    pub async fn put_result(&self, action: &ActionKey, mut encoded: Bytes) -> Result<Bytes, Error> {
+    pub async fn put_result(&self, action: &ActionKey, mut encoded: Bytes, origin: Origin) -> Result<Bytes, Error> {
         let mut result: reapi::ActionResult = proto::decode(encoded.clone())
             .map_err(|error| Error::Invalid(format!("the data is not an ActionResult: {error}")))?;
         require_relative_paths(&result)?;
@@ -131,16 +146,19 @@ impl Cache {
         if !carried.is_empty() {
             encoded = result.encode_to_vec().into();
         }
+        if result.execution_metadata.is_some_and(|metadata| !metadata.auxiliary_metadata.is_empty()) {
+            encoded = wire::without_passwords(encoded, &[]);
+        }
         for (digest, contents) in carried {
             self.put_own_blob(digest, contents).await?;
         }
-        let stored = StoredResult { result: encoded, action_size: action.size };
+        let stored = StoredResult { result: encoded, action_size: action.size, origin: Some(origin) };
         self.put_record(Key { kind: Kind::ActionResult, name: &action.name() }, stored.encode_to_vec().into()).await?;
         Ok(stored.result)
     }
 
-    /// The encoded ActionResult. A hit renews all that it names.
-    pub async fn get_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Bytes, Error> {
+    /// A hit renews all that it names.
+    pub async fn get_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Hit, Error> {
         let found = self.find_result(action, inline).await;
         self.lookups.actions.count(found.is_ok());
         found.map_err(|error| match error {
@@ -150,14 +168,18 @@ impl Cache {
         })
     }
 
-    async fn find_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Bytes, Error> {
-        let absent = || Error::NotFound(format!("the result of action {}", action.hash));
+    pub(super) async fn stored_result(&self, action: &ActionKey) -> Result<StoredResult, Error> {
         let record = self.get_record(Key { kind: Kind::ActionResult, name: &action.name() }).await?;
-        let stored = StoredResult::decode(record.ok_or_else(absent)?).map_err(|_| absent())?;
-        if stored.action_size.zip(action.size).is_some_and(|(stored, asked)| stored != asked) {
-            return Err(absent());
-        }
-        let mut result = reapi::ActionResult::decode(stored.result.clone()).map_err(|_| absent())?;
+        let stored = record.and_then(|record| StoredResult::decode(record).ok());
+        let has_size =
+            |stored: &StoredResult| stored.action_size.zip(action.size).is_none_or(|(has, asked)| has == asked);
+        stored.filter(has_size).ok_or_else(|| Error::NotFound(format!("the result of action {}", action.hash)))
+    }
+
+    async fn find_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Hit, Error> {
+        let stored = self.stored_result(action).await?;
+        let mut result =
+            reapi::ActionResult::decode(stored.result.clone()).map_err(|error| Error::Invalid(error.to_string()))?;
         let function = action.hash.function();
         self.require_outputs(function, &mut result).await?;
 
@@ -178,13 +200,13 @@ impl Cache {
             }
         }
         if wanted.is_empty() {
-            return Ok(stored.result);
+            return Ok(Hit { encoded: stored.result, metadata: result.execution_metadata });
         }
         let memory = self.memory.reserve(2 * (MAX_BATCH - room)).await?;
         for (blob, contents) in wanted {
             *contents = self.read_blob(&blob).await?;
         }
-        Ok(tie(result.encode_to_vec().into(), memory))
+        Ok(Hit { encoded: tie(result.encode_to_vec().into(), memory), metadata: result.execution_metadata })
     }
 
     async fn require_outputs(

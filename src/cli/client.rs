@@ -38,6 +38,11 @@ impl Target {
         self.instance.clone().unwrap_or_default()
     }
 
+    /// For commands that otherwise cover all instances.
+    pub fn named_instance(&self) -> Option<String> {
+        self.instance.as_ref().map(|instance| instance.as_str().into())
+    }
+
     pub fn address(&self) -> Address {
         let local = || {
             let folders = settings::own_data_dir().into_iter().chain([PathBuf::from(SYSTEM_DATA_DIR)]);

@@ -2,10 +2,14 @@
 
 mod cat;
 mod client;
+mod operations;
+mod reports;
+mod results;
 mod setup;
 mod status;
+mod table;
 
-use crate::base::text::printable;
+use crate::base::text::{printable, steers};
 use crate::daemon::{self, settings};
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -30,6 +34,20 @@ enum Command {
     Setup(setup::Arguments),
     /// Write a blob to standard output
     Cat(cat::Arguments),
+    /// List builds, from a user or a host down to each execution
+    Ls(operations::ListArguments),
+    /// Show executions
+    Get(operations::GetArguments),
+    /// List an invocation's action cache hits, misses and stores
+    Lookups(reports::LookupArguments),
+    /// Add up what actions cost, and what cache hits avoided
+    Cost(reports::CostArguments),
+    /// Run read-only SQL on the history
+    Sql(reports::SqlArguments),
+    /// Show who wrote an action's cached result
+    Origin(results::OriginArguments),
+    /// Remove cached results
+    Purge(results::PurgeArguments),
 }
 
 pub fn main() -> ExitCode {
@@ -38,6 +56,13 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => as_client(status::run(arguments)),
         Command::Setup(arguments) => as_client(setup::run(arguments)),
         Command::Cat(arguments) => as_client(cat::run(arguments)),
+        Command::Ls(arguments) => as_client(operations::list(arguments)),
+        Command::Get(arguments) => as_client(operations::get(arguments)),
+        Command::Lookups(arguments) => as_client(reports::lookups(arguments)),
+        Command::Cost(arguments) => as_client(reports::cost(arguments)),
+        Command::Sql(arguments) => as_client(reports::sql(arguments)),
+        Command::Origin(arguments) => as_client(results::origin(arguments)),
+        Command::Purge(arguments) => as_client(results::purge(arguments)),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.
@@ -63,5 +88,11 @@ fn print(text: &str) -> Result<()> {
 }
 
 fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(&serde_json::to_string_pretty(value)?)
+    let json = serde_json::to_string_pretty(value)?;
+    // JSON itself escapes only the first 32 control characters. The rest can stand nowhere but in strings.
+    let is_left = |c| c > '~' && steers(c);
+    if !json.contains(is_left) {
+        return print(&json);
+    }
+    print(&json.chars().map(|c| if is_left(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect::<String>())
 }

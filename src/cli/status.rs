@@ -15,7 +15,7 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
     if target.json {
         return print_json(&status);
     }
-    let cache = status.cache.unwrap_or_default();
+    let (cache, history) = (status.cache.unwrap_or_default(), status.history.unwrap_or_default());
     let mut rows = vec![
         ("Daemon", format!("buildyard {}, pid {}, up {}", status.version, status.pid, uptime(status.uptime_seconds))),
         ("Listening", status.listen.join(", ")),
@@ -25,7 +25,24 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
         ("Blobs", hit_rate(cache.blob_hits, cache.blob_misses)),
         ("Values", hit_rate(cache.value_hits, cache.value_misses)),
         ("Evicted", format!("{} entries", cache.evicted_entries)),
+        (
+            "History",
+            format!(
+                "{} of {}, {} executions",
+                Size(history.size_bytes),
+                Size(history.max_size_bytes),
+                history.executions
+            ),
+        ),
+        (
+            "Logged",
+            format!(
+                "{} actions, {} repeated, {} unusable",
+                history.logged_actions, history.duplicate_actions, history.unusable_actions
+            ),
+        ),
     ];
+    rows.extend(history.forwarding.iter().map(|to| ("Forwarding", format!("{}, {} waiting", to.address, to.backlog))));
     rows.extend(status.warnings.into_iter().map(|warning| ("Warning", warning)));
     print(&rows.iter().map(|(label, text)| format!("{label:<11}{}\n", printable(text))).collect::<String>())
 }

@@ -14,6 +14,8 @@ use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
 use crate::cache::Cache;
+use crate::history::{self, History};
+use crate::store::Store;
 use anyhow::{Context, Result};
 use connections::Connections;
 use data_dir::DataDir;
@@ -52,8 +54,14 @@ async fn serve(settings: Settings) -> Result<()> {
     let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
     let cache = Cache::open(&folder, &settings.cache, memory.clone(), Clock::system());
     let cache = Arc::new(cache.context("cannot open the cache")?);
+    let (views, giving_way) = (vec![history::view(&settings.history)], cache.clone());
+    let give_way = Box::new(move || giving_way.give_way());
+    let store = Store::open(&data_dir.path().join("log"), settings.store, views, give_way, Clock::system());
+    let store = Arc::new(store.context("cannot open the event log")?);
+    let history = History::start(store.clone(), &data_dir.path().join("sql"), settings.history, Clock::system());
+    let history = Arc::new(history.context("cannot open the history")?);
     let about = About { data_dir: data_dir.path().display().to_string(), listen: listen.clone() };
-    let api = Arc::new(Api::new(cache.clone(), memory, about).await?);
+    let api = Arc::new(Api::new(cache.clone(), history.clone(), memory, about).await?);
 
     let connections = Connections::new(api.clone());
     listeners.into_iter().for_each(|listener| connections.accept_from(listener));
@@ -62,7 +70,7 @@ async fn serve(settings: Settings) -> Result<()> {
     tracing::info!(data_dir = %data_dir.path().display(), entries = usage.entries, max_size = %crate::base::size::Size(usage.max_size), "ready");
 
     let mut stop = async || tokio::select!(_ = terminate.recv() => {}, _ = interrupt.recv() => {});
-    stop().await;
+    let failure = tokio::select!(() = stop() => None, error = store.failed() => Some(error));
     tracing::info!("stopping");
     api.begin_shutdown().await;
     tokio::select! {
@@ -70,7 +78,14 @@ async fn serve(settings: Settings) -> Result<()> {
         () = tokio::time::sleep(GRACE) => tracing::warn!("some calls did not finish in time"),
         () = stop() => {}
     }
-    blocking(move || cache.close()).await.context("cannot close the cache")?;
+    let (log_closed, cache_closed) = blocking(move || {
+        history.close();
+        (store.close(), cache.close())
+    })
+    .await;
+    failure.map_or(Ok(()), Err).context("stopped; mend the cause and start again, and nothing acknowledged is lost")?;
+    log_closed.context("cannot close the event log")?;
+    cache_closed.context("cannot close the cache")?;
     tracing::info!("stopped");
     Ok(())
 }

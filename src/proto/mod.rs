@@ -1,5 +1,7 @@
 //! The messages and clients generated from proto/.
 
+pub mod wire;
+
 use bytes::Bytes;
 use prost::Message;
 use prost::encoding::{DecodeContext, decode_key, skip_field};
@@ -11,10 +13,43 @@ mod generated {
 
 pub use generated::build::bazel::remote::execution::v2 as reapi;
 pub use generated::build::bazel::semver;
+pub use generated::buildbarn::{completedactionlogger, resourceusage};
 pub use generated::buildyard::v1 as buildyard;
-pub use generated::google::{bytestream, rpc};
+pub use generated::google::{bytestream, longrunning, rpc};
 
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+pub const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.RequestMetadata";
+pub const POSIX_USAGE: &str = "buildbarn.resourceusage.POSIXResourceUsage";
+pub const MONETARY_USAGE: &str = "buildbarn.resourceusage.MonetaryResourceUsage";
+
+/// The message that an Any holds. What comes before it in the URL means nothing.
+pub fn type_name(type_url: &str) -> &str {
+    type_url.rsplit('/').next().unwrap_or_default()
+}
+
+pub fn code_name(grpc_code: i32) -> &'static str {
+    const NAMES: [&str; 17] = [
+        "OK",
+        "CANCELLED",
+        "UNKNOWN",
+        "INVALID_ARGUMENT",
+        "DEADLINE_EXCEEDED",
+        "NOT_FOUND",
+        "ALREADY_EXISTS",
+        "PERMISSION_DENIED",
+        "RESOURCE_EXHAUSTED",
+        "FAILED_PRECONDITION",
+        "ABORTED",
+        "OUT_OF_RANGE",
+        "UNIMPLEMENTED",
+        "INTERNAL",
+        "UNAVAILABLE",
+        "DATA_LOSS",
+        "UNAUTHENTICATED",
+    ];
+    NAMES[tonic::Code::from(grpc_code) as usize]
+}
 
 /// More than the largest message holds of real digests. Two bytes on the wire can become hundreds in memory.
 const MAX_FIELDS: usize = 500_000;
@@ -67,6 +102,31 @@ pub mod raw {
         pub directories: Vec<Bytes>,
         #[prost(string, tag = 2)]
         pub next_page_token: String,
+    }
+
+    /// Text as bytes, so that one field that is not UTF-8 does not spoil the rest.
+    #[derive(prost::Message)]
+    pub struct RequestMetadata {
+        #[prost(message, optional, tag = 1)]
+        pub tool_details: Option<ToolDetails>,
+        #[prost(bytes = "bytes", tag = 3)]
+        pub tool_invocation_id: Bytes,
+        #[prost(bytes = "bytes", tag = 4)]
+        pub correlated_invocations_id: Bytes,
+        #[prost(bytes = "bytes", tag = 5)]
+        pub action_mnemonic: Bytes,
+        #[prost(bytes = "bytes", tag = 6)]
+        pub target_id: Bytes,
+        #[prost(bytes = "bytes", tag = 7)]
+        pub configuration_id: Bytes,
+    }
+
+    #[derive(Clone, prost::Message)]
+    pub struct ToolDetails {
+        #[prost(bytes = "bytes", tag = 1)]
+        pub tool_name: Bytes,
+        #[prost(bytes = "bytes", tag = 2)]
+        pub tool_version: Bytes,
     }
 
     #[derive(prost::Message)]

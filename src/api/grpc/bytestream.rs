@@ -4,7 +4,8 @@ use crate::api::Api;
 use crate::base::text::quote;
 use crate::cache::{Encoding, Error, Item, Part, UploadName};
 use crate::proto::bytestream::*;
-use futures_util::{FutureExt, stream};
+use bytes::Bytes;
+use futures_util::{FutureExt, TryStreamExt, stream};
 use prost::encoding::{WireType, encode_key, encode_varint};
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +24,9 @@ fn read_response_start(length: usize) -> Vec<u8> {
 
 pub async fn read(api: Arc<Api>, mut call: Call) -> Reply {
     let request: ReadRequest = call.only_message().await?;
-    let (digest, encoding) = resource::parse_read(&request.resource_name)?;
+    let (instance, digest, encoding) = resource::parse_read(&request.resource_name)?;
+    let recorder = call.recorder(&api, instance.as_str());
+    let count = move |data: &Bytes| recorder.iter().for_each(|recorder| recorder.bytes_read(data.len()));
     let offset = u64::try_from(request.read_offset).ok().filter(|&offset| offset <= digest.size);
     let offset = offset.ok_or(Error::OutOfRange { offset: request.read_offset, size: digest.size })?;
     let limit = match (request.read_limit, encoding) {
@@ -34,12 +37,14 @@ pub async fn read(api: Arc<Api>, mut call: Call) -> Reply {
     };
     let download = api.cache.download(&Item::Blob(digest), Part { offset, limit, encoding }).await?;
     if download.is_small() {
-        let data = download.collect().await?;
+        let data = download.collect().await.inspect(count)?;
         return Framed::encoded(&read_response_start(data.len()), data).reply();
     }
-    framing::reply_stream(stream::try_unfold(download, async |mut download| {
-        Ok(download.next().await?.map(|data| (Framed::uncopied(&read_response_start(data.len()), data), download)))
-    }))
+    let pieces =
+        stream::try_unfold(download, async |mut download| Ok(download.next().await?.map(|data| (data, download))));
+    framing::reply_stream(
+        pieces.inspect_ok(count).map_ok(|data| Framed::uncopied(&read_response_start(data.len()), data)),
+    )
 }
 
 /// How a Write ended.
@@ -76,6 +81,7 @@ async fn receive(
 ) -> Result<Written, Status> {
     let (resource_name, mut offset) = (std::mem::take(&mut message.resource_name), message.write_offset);
     let start = u64::try_from(offset).map_err(|_| Status::invalid_argument("write_offset is negative"))?;
+    let recorder = call.recorder(api, name.instance.as_str());
     // The empty blob is always there, but content sent for it is still wrong.
     let is_stored = || name.digest.size > 0 && api.cache.contains(&name.digest);
     if is_stored() {
@@ -88,6 +94,7 @@ async fn receive(
     };
     loop {
         offset += message.data.len() as i64;
+        recorder.iter().for_each(|recorder| recorder.bytes_written(message.data.len()));
         upload.write(message.data).await?;
         if message.finish_write {
             break;
@@ -130,6 +137,7 @@ async fn expect_end(call: &mut Call) -> Result<(), Status> {
 pub async fn query_write_status(api: Arc<Api>, mut call: Call) -> Reply {
     let request: QueryWriteStatusRequest = call.only_message().await?;
     let (name, _) = resource::parse_write(&request.resource_name)?;
+    call.recorder(&api, name.instance.as_str());
     let committed = api.cache.committed(&name).await;
     let complete = api.cache.contains(&name.digest);
     let committed_size = if complete { name.digest.size } else { committed } as i64;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 pub async fn get(api: Arc<Api>, mut call: Call) -> Reply {
     let request: GetCapabilitiesRequest = call.only_message().await?;
-    Instance::parse(&request.instance_name)?;
+    call.recorder(&api, Instance::parse(&request.instance_name)?.as_str());
     let version = |minor| Some(SemVer { major: 2, minor, ..Default::default() });
     let any_priority = priority_capabilities::PriorityRange { min_priority: i32::MIN, max_priority: i32::MAX };
     let zstd = vec![compressor::Value::Zstd as i32];

@@ -2,6 +2,7 @@ use super::errors::ItemStatuses;
 use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
 use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
+use crate::history::Recorder;
 use crate::proto::reapi::{
     self, batch_read_blobs_response, batch_update_blobs_response, compressor::Value as Compressor,
 };
@@ -9,10 +10,15 @@ use futures_util::stream;
 use std::sync::Arc;
 use tonic::{Code, Status};
 
-/// Checks the two fields that every request of this service has.
-fn digest_function(instance: &str, function: i32) -> Result<Option<DigestFunction>, Error> {
-    Instance::parse(instance)?;
-    DigestFunction::from_wire(function)
+/// Takes the two fields that every request of this service has.
+fn begin(
+    api: &Api,
+    call: &Call,
+    instance: &str,
+    function: i32,
+) -> Result<(Option<DigestFunction>, Option<Recorder>), Error> {
+    let recorder = call.recorder(api, Instance::parse(instance)?.as_str());
+    Ok((DigestFunction::from_wire(function)?, recorder))
 }
 
 fn batch_size(sizes: impl Iterator<Item = u64>) -> Result<u64, Status> {
@@ -26,7 +32,7 @@ fn batch_size(sizes: impl Iterator<Item = u64>) -> Result<u64, Status> {
 
 pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::FindMissingBlobsRequest = call.only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let missing_blob_digests =
         api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire))?;
     framing::reply(&reapi::FindMissingBlobsResponse { missing_blob_digests })
@@ -34,8 +40,9 @@ pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchUpdateBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
-    batch_size(request.requests.iter().map(|item| item.data.len() as u64))?;
+    let (function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let total = batch_size(request.requests.iter().map(|item| item.data.len() as u64))?;
+    recorder.inspect(|recorder| recorder.bytes_written(total as usize));
     let mut statuses = ItemStatuses::default();
     let (mut responses, mut blobs) = (Vec::with_capacity(request.requests.len()), Vec::new());
     for reapi::batch_update_blobs_request::Request { digest: wire, data, compressor } in request.requests {
@@ -60,7 +67,7 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchReadBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let (function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let total = batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
     let memory = api.memory.reserve(total).await.map_err(Error::from)?;
     let takes_zstd = request.acceptable_compressors.contains(&(Compressor::Zstd as i32));
@@ -72,12 +79,13 @@ pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
         let compressor = if encoding == Encoding::Zstd { Compressor::Zstd } else { Compressor::Identity } as i32;
         responses.push(batch_read_blobs_response::Response { digest: Some(wire), data, status, compressor });
     }
+    recorder.inspect(|recorder| recorder.bytes_read(responses.iter().map(|item| item.data.len()).sum()));
     Framed::message(&reapi::BatchReadBlobsResponse { responses }).holding(memory).reply()
 }
 
 pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::GetTreeRequest = call.only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let root = Digest::required(function, request.root_digest.as_ref(), "root_digest")?;
     let page_size = request.page_size.try_into().map_err(|_| Status::invalid_argument("page_size is negative"))?;
     let pages = api.cache.tree_pages(root, page_size, &request.page_token).await?;
@@ -88,14 +96,14 @@ pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn split(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::SplitBlobRequest = call.only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
     framing::reply(&api.cache.split(&blob, request.chunking_function).await?)
 }
 
 pub async fn splice(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::SpliceBlobRequest = call.only_message().await?;
-    let function = digest_function(&request.instance_name, request.digest_function)?;
+    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
     let chunks = request.chunk_digests.iter().map(|chunk| Digest::from_wire(Some(blob.hash.function()), chunk));
     api.cache.splice(&blob, &chunks.collect::<Result<Vec<_>, _>>()?, request.chunking_function).await?;

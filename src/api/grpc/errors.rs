@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{blobs, cache};
+use crate::{blobs, cache, history, store};
 use tonic::{Code, Status};
 
 fn cache_code(error: &cache::Error) -> Code {
@@ -22,6 +22,23 @@ fn cache_code(error: &cache::Error) -> Code {
 impl From<cache::Error> for Status {
     fn from(error: cache::Error) -> Self {
         Self::new(cache_code(&error), error.to_string())
+    }
+}
+
+impl From<history::Error> for Status {
+    fn from(error: history::Error) -> Self {
+        use history::Error::*;
+        let code = match &error {
+            Invalid(_) => Code::InvalidArgument,
+            OutOfRange(_) => Code::OutOfRange,
+            NotFound(_) => Code::NotFound,
+            TooLarge(_) | Store(store::Error::DiskFull(_)) => Code::ResourceExhausted,
+            TooSlow(_) => Code::DeadlineExceeded,
+            Store(store::Error::Closed) => Code::Unavailable,
+            Store(store::Error::Damaged(_)) => Code::DataLoss,
+            Sql(_) | Store(store::Error::Database(_) | store::Error::Io(_)) => Code::Internal,
+        };
+        Self::new(code, error.to_string())
     }
 }
 
@@ -49,27 +66,4 @@ impl ItemStatuses {
         let message = if self.explained <= Self::MOST_EXPLAINED { error.to_string() } else { String::new() };
         Some(rpc::Status { code: cache_code(error) as i32, message, details: Vec::new() })
     }
-}
-
-pub fn name(code: Code) -> &'static str {
-    const NAMES: [&str; 17] = [
-        "OK",
-        "CANCELLED",
-        "UNKNOWN",
-        "INVALID_ARGUMENT",
-        "DEADLINE_EXCEEDED",
-        "NOT_FOUND",
-        "ALREADY_EXISTS",
-        "PERMISSION_DENIED",
-        "RESOURCE_EXHAUSTED",
-        "FAILED_PRECONDITION",
-        "ABORTED",
-        "OUT_OF_RANGE",
-        "UNIMPLEMENTED",
-        "INTERNAL",
-        "UNAVAILABLE",
-        "DATA_LOSS",
-        "UNAUTHENTICATED",
-    ];
-    NAMES[code as usize]
 }

@@ -3,10 +3,12 @@
 //! tonic's own server side copies each message once more in each direction, and has no place to wait for the memory
 //! budget before it buffers one, or to hold a reservation until the socket has taken a reply.
 
+use crate::api::Api;
 use crate::api::body::{self, Body, PROMPTLY};
 use crate::base::memory::{Memory, Reservation, tie};
 use crate::base::size::{KIB, MIB, Size};
-use crate::proto::{self, reapi};
+use crate::history::Recorder;
+use crate::proto::{self, raw};
 use bytes::{Buf, BufMut, Bytes};
 use futures_util::{Stream, StreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, header};
@@ -32,7 +34,11 @@ pub struct Call {
     /// For the latest message.
     reservation: Reservation,
     oversized: Code,
+    may_idle: bool,
 }
+
+/// A message over the limit, with its length. It has been passed over only if the stream may idle.
+pub struct Oversized(u32);
 
 impl Call {
     pub fn new(request: Request<Incoming>, memory: Memory) -> Self {
@@ -42,6 +48,7 @@ impl Call {
             memory,
             reservation: Reservation::default(),
             oversized: Code::ResourceExhausted,
+            may_idle: false,
         }
     }
 
@@ -56,17 +63,29 @@ impl Call {
     }
 
     /// What the client says of itself. Odd metadata counts as none.
-    pub fn metadata(&self) -> Option<reapi::RequestMetadata> {
+    pub fn metadata(&self) -> Option<raw::RequestMetadata> {
         const NAME: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
         let value = self.request.headers().get(NAME)?.as_bytes();
         let unpadded = &value[..value.iter().position(|&byte| byte == b'=').unwrap_or(value.len())];
         let encoded = base64::Engine::decode(&base64::engine::general_purpose::STANDARD_NO_PAD, unpadded).ok()?;
-        reapi::RequestMetadata::decode(&encoded[..]).ok()
+        raw::RequestMetadata::decode(Bytes::from(encoded)).ok()
+    }
+
+    /// Files the call's invocation in the history, and gives the means to record what the call does.
+    pub fn recorder(&self, api: &Api, instance: &str) -> Option<Recorder> {
+        api.history.records_traffic().then(|| api.history.recorder(instance, &self.metadata()?))?
+    }
+
+    /// For a stream that stays open between its messages.
+    pub fn may_idle(&mut self) {
+        self.may_idle = true;
     }
 
     /// For the few places where clients disagree. Some put a space or a version behind their name.
     pub fn is_from(&self, tool: &str) -> bool {
-        self.metadata().and_then(|sent| sent.tool_details).is_some_and(|details| details.tool_name.starts_with(tool))
+        self.metadata()
+            .and_then(|sent| sent.tool_details)
+            .is_some_and(|details| details.tool_name.starts_with(tool.as_bytes()))
     }
 
     pub async fn only_message<M: Message + Default>(&mut self) -> Result<M, Status> {
@@ -76,21 +95,40 @@ impl Call {
     /// `None` when the client has closed its side.
     pub async fn next_message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
         self.reservation = Reservation::default();
-        if !self.fill().await? {
-            return Ok(None);
+        let Some(encoded) = self.next_encoded(MAX_MESSAGE).await? else { return Ok(None) };
+        let encoded = encoded.map_err(|Oversized(length)| {
+            Status::new(self.oversized, format!("the message has {length} bytes; the limit is {}", Size(MAX_MESSAGE)))
+        });
+        let message;
+        (message, self.reservation) = encoded?;
+        let malformed = |error| Status::invalid_argument(format!("the message is malformed: {error}"));
+        proto::decode(message).map(Some).map_err(malformed)
+    }
+
+    /// The next message as it was sent, with the memory for it.
+    pub async fn next_encoded(
+        &mut self,
+        limit: u64,
+    ) -> Result<Option<Result<(Bytes, Reservation), Oversized>>, Status> {
+        if self.unread.is_empty() {
+            let stall = PROMPTLY.filter(|_| !self.may_idle);
+            let Some(data) = body::next_data(self.request.body_mut(), stall).await? else { return Ok(None) };
+            self.unread = data;
         }
         let mut prefix = self.take(PREFIX).await?;
         let (is_compressed, length) = (prefix.get_u8() != 0, prefix.get_u32());
         if is_compressed {
             return Err(Status::unimplemented("gRPC message compression is not supported; use zstd blobs instead"));
         }
-        if u64::from(length) > MAX_MESSAGE {
-            let why = format!("the message has {length} bytes; the limit is {}", Size(MAX_MESSAGE));
-            return Err(Status::new(self.oversized, why));
+        if u64::from(length) > limit {
+            let mut rest = if self.may_idle { length as usize } else { 0 };
+            while rest > 0 {
+                rest -= self.take(rest.min(COPY_LIMIT)).await?.len();
+            }
+            return Ok(Some(Err(Oversized(length))));
         }
-        self.reservation = self.memory.reserve(length.into()).await.map_err(crate::cache::Error::from)?;
-        let message = proto::decode(self.take(length as usize).await?);
-        message.map(Some).map_err(|error| Status::invalid_argument(format!("the message is malformed: {error}")))
+        let memory = self.memory.reserve(length.into()).await.map_err(crate::cache::Error::from)?;
+        Ok(Some(Ok((self.take(length as usize).await?, memory))))
     }
 
     /// Returns false at the end of the body.

@@ -6,7 +6,9 @@ mod capabilities;
 mod cas;
 mod errors;
 mod framing;
+mod history;
 mod resource;
+mod results;
 mod standard;
 
 pub use standard::StandardServices;
@@ -14,6 +16,7 @@ pub use standard::StandardServices;
 use super::{Api, Body};
 use crate::base::text::quote;
 use crate::proto::buildyard::GetStatusRequest;
+use crate::proto::code_name;
 use framing::{Call, Reply};
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
@@ -55,6 +58,22 @@ const ROUTES: &[Route] = routes! {
     "build.bazel.remote.execution.v2.Capabilities" {
         "GetCapabilities" => capabilities::get,
     }
+    "buildbarn.completedactionlogger.CompletedActionLogger" {
+        "LogCompletedActions" => history::log_completed_actions,
+    }
+    "google.longrunning.Operations" {
+        "ListOperations" => history::list_operations,
+        "GetOperation" => history::get_operation,
+    }
+    "buildyard.v1.History" {
+        "GetCosts" => history::get_costs,
+        "Query" => history::query,
+        "ListLookups" => history::list_lookups,
+    }
+    "buildyard.v1.Results" {
+        "GetOrigin" => results::get_origin,
+        "Purge" => results::purge,
+    }
     "buildyard.v1.Daemon" {
         "GetStatus" => get_status,
     }
@@ -74,13 +93,13 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>) -> Response<Body> 
     let (began, path) = (Instant::now(), request.uri().path());
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let Some(route) = ROUTES.iter().find(|route| route.method == method && route.service == service) else {
-        api.metrics.count_request("unknown", errors::name(Code::Unimplemented), began);
+        api.metrics.count_request("unknown", code_name(Code::Unimplemented as i32), began);
         return framing::failure(Status::unimplemented(format!("buildyard has no method {}", quote(path))));
     };
     let reply = (route.handler)(api.clone(), Call::new(request, api.memory.clone())).await;
     api.metrics.count_request(
         route.method,
-        errors::name(reply.as_ref().map_or_else(Status::code, |_| Code::Ok)),
+        code_name(reply.as_ref().map_or_else(Status::code, |_| Code::Ok) as i32),
         began,
     );
     reply.unwrap_or_else(|status| {
@@ -94,5 +113,5 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>) -> Response<Body> 
 
 async fn get_status(api: Arc<Api>, mut call: Call) -> Reply {
     let GetStatusRequest {} = call.only_message().await?;
-    framing::reply(&api.status())
+    framing::reply(&api.status().await)
 }

@@ -34,11 +34,13 @@ fn explain(name: &str, error: Error, start: &str) -> Error {
     Error::Invalid(format!("the resource name {} is wrong: {error}; the form is [INSTANCE/]{start}{BLOB}", quote(name)))
 }
 
-pub fn parse_read(name: &str) -> Result<(Digest, Encoding), Error> {
+pub fn parse_read(name: &str) -> Result<(Instance, Digest, Encoding), Error> {
     let parse = || {
-        let (_, mut segments) = split_instance(name, &["blobs", "compressed-blobs"])?;
-        let parsed = blob(&mut segments)?;
-        segments.next().map_or(Ok(parsed), |rest| Err(Error::Invalid(format!("{} follows the size", quote(rest)))))
+        let (instance, mut segments) = split_instance(name, &["blobs", "compressed-blobs"])?;
+        let (digest, encoding) = blob(&mut segments)?;
+        segments.next().map_or(Ok((instance, digest, encoding)), |rest| {
+            Err(Error::Invalid(format!("{} follows the size", quote(rest))))
+        })
     };
     parse().map_err(|error| explain(name, error, ""))
 }

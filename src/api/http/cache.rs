@@ -2,8 +2,8 @@
 
 use super::errors::Failure;
 use super::{BINARY, Reply, empty, respond};
-use crate::api::Api;
 use crate::api::body::{self, PROMPTLY};
+use crate::api::{ANONYMOUS, Api};
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
 use crate::cache::{self, ActionKey, Digest, Encoding, Error, Hash, Inline, Item, Part};
@@ -87,7 +87,7 @@ pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Re
 
 /// GET or HEAD.
 pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
-    let result = api.cache.get_result(action, &Inline::default()).await?;
+    let result = api.cache.get_result(action, &Inline::default()).await?.encoded;
     let length = result.len().into();
     let mut response = respond(StatusCode::OK, BINARY, body::whole(result));
     response.headers_mut().insert(header::CONTENT_LENGTH, length);
@@ -110,7 +110,7 @@ pub async fn put_result(api: &Api, action: &ActionKey, head: &Parts, body: &mut 
         data = cache::decompress(&data, MAX_RESULT)?;
         check(data.len() as u64)?;
     }
-    match api.cache.put_result(action, data.into()).await {
+    match api.cache.put_result(action, data.into(), api.history.origin(ANONYMOUS, None, None)).await {
         Err(Error::Invalid(why)) => Err(Error::Invalid(format!("{why}; other tools' data belongs under /kv/")).into()),
         outcome => Ok(outcome.map(|_| empty(StatusCode::OK))?),
     }

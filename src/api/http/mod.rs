@@ -104,7 +104,8 @@ async fn dispatch(api: &Api, route: Route, head: &http::request::Parts, body: &m
             Ok(respond(StatusCode::OK, TEXT, body::whole(text)))
         }
         (Route::Metrics, "GET" | "HEAD") => {
-            let text = api.render_metrics().map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+            let text =
+                api.render_metrics().await.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
             Ok(respond(StatusCode::OK, metrics::CONTENT_TYPE, body::whole(text)))
         }
         (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,

@@ -4,10 +4,11 @@ mod eviction;
 mod faults;
 mod model;
 
-use super::disk::{Capacity, Disk, RealDisk, Wait};
+use super::disk::{Disk, RealDisk, Wait};
 use super::store::Store;
 use super::{Content, Draft, Encoding, Error, Key, Kind, Put};
 use crate::base::clock::ManualClock;
+use crate::base::disk::Capacity;
 use crate::base::size::GIB;
 use parking_lot::Mutex;
 use std::collections::HashMap;

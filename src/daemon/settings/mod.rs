@@ -1,5 +1,7 @@
 //! The daemon's settings. Flags override variables, which override the file.
 
+mod history;
+
 use super::address::Address;
 use super::{default_data_dir, logs};
 use crate::base::size::{GIB, Size};
@@ -35,6 +37,9 @@ pub struct Flags {
     /// [default: text]
     #[arg(long, value_name = "FORMAT", env = "BUILDYARD_LOG_FORMAT")]
     log_format: Option<logs::Format>,
+    /// Rebuild the history's indices and its SQL file from the log before serving
+    #[arg(long)]
+    rebuild_indices: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -43,6 +48,7 @@ struct File {
     data_dir: Option<PathBuf>,
     listen: Option<Listen>,
     cache: CacheTable,
+    history: history::Table,
     log: LogTable,
 }
 
@@ -72,6 +78,8 @@ pub struct Settings {
     pub data_dir: PathBuf,
     pub listen: Vec<Address>,
     pub cache: cache::Options,
+    pub store: crate::store::Options,
+    pub history: crate::history::Options,
     pub log: logs::Options,
 }
 
@@ -79,6 +87,7 @@ impl Settings {
     pub fn load(flags: Flags) -> Result<Self> {
         let file = File::find(flags.config)?;
         let max_size = flags.max_size.or(file.cache.max_size.map(|parsed| parsed.0));
+        let (store, history) = file.history.options(flags.rebuild_indices);
         Ok(Self {
             data_dir: (flags.data_dir.or(file.data_dir).or_else(default_data_dir))
                 .context("there is no home folder to keep data in; give --data-dir")?,
@@ -94,6 +103,8 @@ impl Settings {
                     Compression::Zstd => Encoding::Zstd,
                 },
             },
+            store,
+            history,
             log: logs::Options {
                 level: flags.log_level.or(file.log.level.map(|parsed| parsed.0)),
                 format: flags.log_format.unwrap_or(file.log.format),
@@ -169,7 +180,7 @@ impl FromStr for MaxSize {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse()? {
             Size(bytes @ cache::MIN_SIZE..) => Ok(Self(bytes)),
-            _ => Err(format!("{text:?} is too small: the cache needs at least {}", Size(cache::MIN_SIZE))),
+            _ => Err(format!("{text:?} is too small: it must be at least {}", Size(cache::MIN_SIZE))),
         }
     }
 }

@@ -1,0 +1,43 @@
+//! Who wrote a result, and removing results.
+
+use super::results::StoredResult;
+use super::{ActionKey, Cache, Error, Instance};
+use crate::base::background::blocking;
+use crate::blobs::{Key, Kind};
+use crate::proto::buildyard::Origin;
+use prost::Message;
+use std::sync::Arc;
+
+impl Cache {
+    pub async fn origin(&self, action: &ActionKey) -> Result<Origin, Error> {
+        Ok(self.stored_result(action).await?.origin.unwrap_or_default())
+    }
+
+    /// Returns whether there was one. It stays gone through a power cut.
+    pub async fn purge_action(self: &Arc<Self>, action: &ActionKey) -> Result<bool, Error> {
+        match self.stored_result(action).await {
+            Err(error) if error.is_absent() => return Ok(false),
+            outcome => outcome?,
+        };
+        let (cache, name) = (self.clone(), action.name());
+        blocking(move || cache.blobs.remove_durably(&[Key { kind: Kind::ActionResult, name: &name }])).await?;
+        Ok(true)
+    }
+
+    /// Reads every result, and returns how many it removed. `None` stands for all instances.
+    pub async fn purge_where(
+        self: &Arc<Self>,
+        instance: Option<Instance>,
+        is_bad: impl Fn(&Origin) -> bool + Send + 'static,
+    ) -> Result<u64, Error> {
+        let cache = self.clone();
+        let purge = move || {
+            cache.blobs.remove_where(Kind::ActionResult, |name, content| {
+                let origin = StoredResult::decode(content).ok().and_then(|stored| stored.origin);
+                instance.as_ref().is_none_or(|instance| ActionKey::instance_in(name) == instance.as_str().as_bytes())
+                    && origin.is_some_and(|origin| is_bad(&origin))
+            })
+        };
+        Ok(blocking(purge).await?)
+    }
+}

@@ -1,0 +1,27 @@
+use crate::store;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The request is wrong, and would be again.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    OutOfRange(&'static str),
+    #[error("{0} is not in the history")]
+    NotFound(String),
+    /// A query needs more rows or memory than it may have.
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("the query ran for more than {0:?}, which is the limit")]
+    TooSlow(std::time::Duration),
+    #[error("the SQL file failed: {0}")]
+    Sql(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Store(error.into())
+    }
+}

@@ -1,0 +1,146 @@
+//! What the history writes to the log. These types are stored: see [`store::encode`] before changing one.
+//!
+//! An event holds all that its index keys, totals and SQL rows are made from, so that they come out the same whatever
+//! the settings are later.
+
+use crate::store::{self, Record, Topic};
+use serde::{Deserialize, Serialize};
+
+/// Far above any real label. It keeps keys and values within what sled handles well.
+const LONGEST_LABEL: usize = 700;
+
+#[derive(Serialize, Deserialize)]
+pub enum Event {
+    /// The attachment is the CompletedAction, as it was received but for passwords.
+    Execution(Box<Execution>),
+    /// The attachment is a series of [`Lookup`].
+    Traffic(Box<Traffic>),
+}
+
+/// One run of a tool. Whatever the client did not say is empty.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Invocation {
+    pub instance: String,
+    pub id: String,
+    /// The UUID at the end of the correlated invocations id, and that whole id without its password.
+    pub correlated: String,
+    pub uri: String,
+    pub tool: String,
+    pub tool_version: String,
+    /// Each index scope with each of its values, or with an empty one.
+    pub scopes: Vec<(String, String)>,
+}
+
+/// What a cost is put down to, besides its invocation.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Work {
+    pub target: String,
+    pub mnemonic: String,
+    pub worker: String,
+    pub expenses: Vec<Expense>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Expense {
+    pub category: String,
+    pub currency: String,
+    /// Finite and not negative.
+    pub cost: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Execution {
+    pub id: String,
+    pub invocation: Invocation,
+    pub work: Work,
+    /// HASH/SIZE
+    pub action: String,
+    pub configuration: String,
+    /// A gRPC code.
+    pub status: i32,
+    pub exit_code: Option<i32>,
+    /// It was answered from a cache, so its expenses were avoided and its times are another run's.
+    pub cached: bool,
+    pub completed_ms: u64,
+    pub queued_us: Option<u64>,
+    /// From the worker's start to its end, which is what Buildbarn charges for.
+    pub duration_us: Option<u64>,
+    /// Of the command alone.
+    pub execution_us: Option<u64>,
+    pub cpu_us: Option<u64>,
+    pub peak_memory: Option<u64>,
+}
+
+/// About a second of one invocation's cache calls.
+#[derive(Serialize, Deserialize)]
+pub struct Traffic {
+    pub invocation: Invocation,
+    pub began_ms: u64,
+    /// By mnemonic.
+    pub counts: Vec<(String, Counts)>,
+    /// The hits whose results name a cost.
+    pub avoided: Vec<Work>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Counts {
+    pub hits: u64,
+    pub misses: u64,
+    pub stored: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    Hit,
+    Miss,
+    Stored,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Lookup<'a> {
+    /// Since [`Traffic::began_ms`].
+    pub after_ms: u64,
+    pub outcome: Outcome,
+    /// A place in [`Traffic::counts`].
+    pub mnemonic: usize,
+    pub target: std::borrow::Cow<'a, str>,
+    pub hash: bytes::Bytes,
+    pub size: u64,
+}
+
+impl Event {
+    /// `None` for another domain's record, or a damaged one.
+    pub fn of(record: &Record) -> Option<Self> {
+        (record.topic() == Topic::History).then(|| store::decode(&record.body).ok())?
+    }
+
+    pub fn invocation(&self) -> &Invocation {
+        match self {
+            Self::Execution(execution) => &execution.invocation,
+            Self::Traffic(traffic) => &traffic.invocation,
+        }
+    }
+}
+
+impl Traffic {
+    pub fn has_lookups(&self) -> bool {
+        self.counts.iter().any(|(_, counts)| counts.hits + counts.misses + counts.stored > 0)
+    }
+}
+
+/// A client's text, fit for keys: UTF-8, without the NUL that separates their parts, and of bounded length. A text that
+/// is cut gets a hash of the whole, so that it stays distinct. A label of a label is that label.
+pub fn label(text: impl AsRef<[u8]>) -> String {
+    label_within(text, LONGEST_LABEL)
+}
+
+pub fn label_within(text: impl AsRef<[u8]>, longest: usize) -> String {
+    let mut label = String::from_utf8_lossy(text.as_ref()).replace('\0', "\u{fffd}");
+    if label.len() > longest {
+        label.truncate(label.floor_char_boundary(longest - 19));
+        label = format!("{label}...{}", &blake3::hash(text.as_ref()).to_hex()[..16]);
+    }
+    label
+}

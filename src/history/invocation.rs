@@ -1,0 +1,79 @@
+//! Making an [`Invocation`] of what a client says about itself.
+
+use super::event::{Invocation, label, label_within};
+use crate::base::uri::without_password;
+use crate::proto::raw::RequestMetadata;
+use percent_encoding::percent_decode_str;
+use std::sync::Once;
+use url::Url;
+
+const UUID_LENGTH: usize = 36;
+const LONGEST_URI: usize = 4096;
+const VALUES_PER_SCOPE: usize = 32;
+
+/// The UUID that ends a correlated invocations id, in lower case.
+pub fn final_uuid(text: &str) -> Option<String> {
+    let end = text.get(text.len().checked_sub(UUID_LENGTH)?..)?;
+    uuid::Uuid::try_parse(end).ok().map(|uuid| uuid.to_string())
+}
+
+pub fn instance_label(name: &str) -> String {
+    label(name.trim_matches('/'))
+}
+
+/// The values that a URI gives `scope`: from its authority, and from its query.
+fn values(url: &Url, scope: &str) -> Vec<String> {
+    let from_authority = match scope {
+        "username" => url.username(),
+        "host" => url.host_str().unwrap_or_default(),
+        _ => "",
+    };
+    let from_query = url.query_pairs().filter(|(name, _)| name == scope).map(|(_, value)| value);
+    let mut values = Vec::new();
+    for value in [percent_decode_str(from_authority).decode_utf8_lossy()].into_iter().chain(from_query) {
+        let value = label(&*value);
+        if !value.is_empty() && !values.contains(&value) && values.len() < VALUES_PER_SCOPE {
+            values.push(value);
+        }
+    }
+    values
+}
+
+/// The user name in a correlated invocations id.
+pub fn claimed_user(uri: &str) -> String {
+    Url::parse(uri).ok().and_then(|url| values(&url, "username").into_iter().next()).unwrap_or_default()
+}
+
+impl Invocation {
+    pub fn new(instance: &str, metadata: &RequestMetadata, index_scopes: &[String]) -> Self {
+        let given = String::from_utf8_lossy(&metadata.correlated_invocations_id);
+        let given = without_password(&given);
+        let correlated = final_uuid(&given);
+        if correlated.is_none() && !given.is_empty() {
+            // Once, since buildbox-worker sends its own name here with every call.
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| tracing::warn!("ignoring a correlated invocations id that does not end in a UUID"));
+        }
+        let uri = if correlated.is_some() { &*given } else { "" };
+        let url = Url::parse(uri).ok();
+        let scopes = index_scopes.iter().flat_map(|scope| {
+            let values = url.as_ref().map(|url| values(url, scope)).filter(|values| !values.is_empty());
+            values.unwrap_or_else(|| vec![String::new()]).into_iter().map(|value| (scope.clone(), value))
+        });
+        let tool = metadata.tool_details.clone().unwrap_or_default();
+        Self {
+            instance: instance_label(instance),
+            id: label(&metadata.tool_invocation_id),
+            correlated: correlated.unwrap_or_default(),
+            uri: label_within(uri, LONGEST_URI),
+            tool: label(tool.tool_name.trim_ascii()),
+            tool_version: label(&tool.tool_version),
+            scopes: scopes.collect(),
+        }
+    }
+
+    /// The scopes that have a value.
+    pub fn indexed(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.scopes.iter().filter(|(_, value)| !value.is_empty()).map(|(scope, value)| (scope.as_str(), value.as_str()))
+    }
+}

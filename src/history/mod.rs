@@ -1,0 +1,141 @@
+//! Who built what, and what it cost: completed actions and cache traffic in the log, and the ways to ask about them.
+
+mod completed;
+mod costs;
+mod error;
+mod event;
+mod forward;
+mod hierarchy;
+mod invocation;
+mod lookups;
+mod sql;
+mod traffic;
+mod usage;
+mod view;
+
+pub use completed::Receipt;
+pub use error::Error;
+pub use hierarchy::FIXED_LISTS;
+pub use traffic::{Outcome, Recorder};
+
+use crate::base::background::{Bell, Task, blocking};
+use crate::base::clock::Clock;
+use crate::proto::buildyard::{Forwarding, HistoryStatus};
+use crate::store::{Bounds, Store, View};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tokio::sync::Semaphore;
+
+/// Queries that run at once. Each takes a thread from the pool that the cache reads with.
+const QUERIES: usize = 4;
+/// Completed actions that may be waiting for the log.
+const RECORDS_IN_FLIGHT: usize = 8192;
+
+pub struct Options {
+    pub index_scopes: Vec<String>,
+    /// Whether cache calls are recorded.
+    pub traffic: bool,
+    pub totals_max_age: Duration,
+    /// Only to be shown; the store enforces it.
+    pub max_size: u64,
+    pub rebuild_sql: bool,
+}
+
+pub struct History {
+    store: Arc<Store>,
+    options: Options,
+    clock: Clock,
+    traffic: Arc<traffic::Traffic>,
+    traffic_task: Task,
+    sql: sql::Sql,
+    forwarders: Vec<forward::Forwarder>,
+    queries: Arc<Semaphore>,
+    records: Arc<Semaphore>,
+    logged: AtomicU64,
+    duplicates: AtomicU64,
+    unusable: AtomicU64,
+}
+
+/// What the store must be opened with.
+pub fn view(options: &Options) -> Box<dyn View> {
+    Box::new(view::HistoryView { totals_max_age: options.totals_max_age })
+}
+
+impl History {
+    /// Completed actions are forwarded to each follower of `store`, whose name is its URL.
+    pub fn start(store: Arc<Store>, sql_folder: &Path, options: Options, clock: Clock) -> Result<Self, Error> {
+        let crowded = Bell::default();
+        let traffic =
+            Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
+        let flushing = traffic.clone();
+        Ok(Self {
+            traffic_task: Task::spawn("history-traffic", traffic::PERIOD, crowded, move || flushing.flush())?,
+            sql: sql::Sql::start(store.log.clone(), sql_folder, options.rebuild_sql)?,
+            forwarders: (0..store.log.followers.len())
+                .map(|index| forward::Forwarder::start(store.log.clone(), index))
+                .collect(),
+            queries: Arc::new(Semaphore::new(QUERIES)),
+            records: Arc::new(Semaphore::new(RECORDS_IN_FLIGHT)),
+            logged: 0.into(),
+            duplicates: 0.into(),
+            unusable: 0.into(),
+            store,
+            options,
+            clock,
+            traffic,
+        })
+    }
+
+    /// Runs `query` on another thread, once the traffic gathered so far is in the log.
+    async fn ask<T: Send + 'static>(
+        self: &Arc<Self>,
+        turns: &Arc<Semaphore>,
+        query: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (turn, history) = (turns.clone().acquire_owned().await, self.clone());
+        blocking(move || {
+            let _turn = turn;
+            // Traffic that the log refuses is counted and shown in the status. What is there can still be asked about.
+            let _ = history.traffic.flush();
+            query(&history)
+        })
+        .await
+    }
+
+    /// It may wait for the disk.
+    pub fn status(&self) -> HistoryStatus {
+        let (log, Bounds { floor, head }) = (&self.store.log, self.store.log.bounds());
+        let forwarding = |follower: &crate::store::Follower| Forwarding {
+            address: follower.name.clone(),
+            backlog: log.backlog(follower).unwrap_or(head.counted - floor.counted),
+        };
+        HistoryStatus {
+            events: head.sequence - floor.sequence,
+            executions: head.counted - floor.counted,
+            size_bytes: head.bytes - floor.bytes,
+            max_size_bytes: self.options.max_size,
+            logged_actions: self.logged.load(Relaxed),
+            duplicate_actions: self.duplicates.load(Relaxed),
+            unusable_actions: self.unusable.load(Relaxed),
+            dropped_traffic: self.traffic.dropped(),
+            forwarding: log.followers.iter().map(forwarding).collect(),
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let tasks = self.store.warnings().into_iter().chain(self.traffic_task.warning()).chain(self.sql.warning());
+        tasks.chain(self.forwarders.iter().flat_map(forward::Forwarder::warnings)).collect()
+    }
+
+    /// Logs the traffic that is still in memory. The store must be closed afterwards.
+    pub fn close(&self) {
+        self.forwarders.iter().for_each(forward::Forwarder::stop);
+        self.sql.stop();
+        self.traffic_task.stop();
+        if let Err(error) = self.traffic.flush() {
+            tracing::warn!(%error, "cannot log the latest cache traffic");
+        }
+    }
+}

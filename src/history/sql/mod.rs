@@ -1,0 +1,93 @@
+//! SQL on a SQLite file that follows the log. The file is disposable: on any doubt it is deleted and made again.
+
+mod mirror;
+mod query;
+
+use super::{Error, History};
+use crate::base::background::{Bell, Task};
+use crate::proto::buildyard::QueryResult;
+use crate::store::Log;
+use mirror::Mirror;
+use parking_lot::{Mutex, MutexGuard};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+use tokio::sync::Semaphore;
+
+/// Queries catch up for themselves, so this only spreads the work.
+const PERIOD: Duration = Duration::from_secs(5);
+const QUERIES: usize = 2;
+
+pub struct Sql {
+    path: PathBuf,
+    mirror: Arc<Mutex<Mirror>>,
+    turns: Arc<Semaphore>,
+    task: Task,
+}
+
+impl Sql {
+    pub fn start(log: Arc<Log>, folder: &Path, rebuild: bool) -> Result<Self, Error> {
+        let path = folder.join("history.sqlite");
+        let mut mirror = Mirror::new(log, path.clone());
+        if rebuild {
+            mirror.discard()?;
+        }
+        let (mirror, bell) = (Arc::new(Mutex::new(mirror)), Bell::default());
+        let (following, again) = (mirror.clone(), bell.clone());
+        let task = Task::spawn("history-sql", PERIOD, bell, move || {
+            let mut mirror = following.lock();
+            let has_more = mirror.follow();
+            MutexGuard::unlock_fair(mirror);
+            has_more.map(|has_more| has_more.then(|| again.ring())).map(drop)
+        })?;
+        Ok(Self { path, mirror, turns: Arc::new(Semaphore::new(QUERIES)), task })
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.task.warning()
+    }
+
+    pub fn stop(&self) {
+        self.task.stop();
+    }
+
+    fn run(&self, log: &Log, sql: &str, is_abandoned: &Arc<AtomicBool>) -> Result<QueryResult, Error> {
+        let (wanted, mut mirror) = (log.bounds(), self.mirror.lock());
+        while mirror.follow()? && !mirror.covers(wanted) && !is_abandoned.load(Relaxed) {
+            MutexGuard::bump(&mut mirror);
+        }
+        // Opened before the lock is let go, since the file may be replaced at any time after.
+        let connection = query::connect(&self.path)?;
+        drop(mirror);
+        query::run(connection, sql, is_abandoned.clone())
+    }
+}
+
+/// Stops a query whose caller has gone.
+struct Abandon(Arc<AtomicBool>);
+
+impl Drop for Abandon {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl History {
+    pub async fn query(self: &Arc<Self>, sql: String) -> Result<QueryResult, Error> {
+        let is_abandoned = Arc::new(AtomicBool::new(false));
+        let _guard = Abandon(is_abandoned.clone());
+        self.ask(&self.sql.turns, move |history| {
+            let run = || history.sql.run(&history.store.log, &sql, &is_abandoned);
+            match run() {
+                Err(Error::Sql(error)) if !mirror::is_passing(&error) => {
+                    tracing::warn!(%error, "rebuilding the SQL file");
+                    history.sql.mirror.lock().discard()?;
+                    run()
+                }
+                outcome => outcome,
+            }
+        })
+        .await
+    }
+}

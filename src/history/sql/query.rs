@@ -1,0 +1,109 @@
+//! Runs a user's SQL within bounds.
+
+use crate::base::size::{MIB, Size};
+use crate::history::Error;
+use crate::proto::buildyard::{Cell, QueryResult, Row, cell};
+use bytes::Bytes;
+use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+use rusqlite::limits::Limit;
+use rusqlite::types::ValueRef;
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+const TIME: Duration = Duration::from_secs(10);
+const ROWS: usize = 100_000;
+const RESULT_BYTES: u64 = 32 * MIB;
+/// For all of SQLite. Sorting and grouping stay in memory, so that a query makes no file.
+const HEAP: u64 = 256 * MIB;
+/// Some functions take time by the square of this, and cannot be interrupted.
+const LONGEST_VALUE: u64 = MIB;
+
+pub fn connect(path: &Path) -> Result<Connection, Error> {
+    let mut connection =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    // Reading something makes SQLite open the file's companions now.
+    connection.execute_batch(&format!(
+        "PRAGMA hard_heap_limit = {HEAP}; PRAGMA temp_store = MEMORY; SELECT cursor FROM progress"
+    ))?;
+    connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, LONGEST_VALUE as i32)?;
+    connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, LONGEST_VALUE as i32)?;
+    connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, 2000)?;
+    connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
+    // A table-valued function registers itself on first use, which the authorizer would take for a write.
+    connection.execute_batch("SELECT 1 FROM json_each('[]'), json_tree('[]')")?;
+    // A read-only connection alone still allows ATTACH, VACUUM INTO, pragmas and temporary tables.
+    connection.authorizer(Some(|context: AuthContext<'_>| match context.action {
+        AuthAction::Function { function_name: "load_extension" | "fts3_tokenizer" } => Authorization::Deny,
+        AuthAction::Select | AuthAction::Read { .. } | AuthAction::Function { .. } | AuthAction::Recursive => {
+            Authorization::Allow
+        }
+        _ => Authorization::Deny,
+    }))?;
+    Ok(connection)
+}
+
+pub fn run(mut connection: Connection, sql: &str, is_abandoned: Arc<AtomicBool>) -> Result<QueryResult, Error> {
+    let deadline = Instant::now() + TIME;
+    connection.progress_handler(100, Some(move || is_abandoned.load(Relaxed) || Instant::now() > deadline))?;
+    let mut statement = connection.prepare(sql.trim_start_matches('\u{feff}')).map_err(explain)?;
+    let columns: Vec<String> = statement.column_names().map(Into::into).collect();
+    if columns.is_empty() || !statement.readonly() {
+        return Err(read_only());
+    }
+    let (mut found, mut rows, mut bytes) = (statement.query([]).map_err(explain)?, Vec::new(), 0);
+    while let Some(row) = found.next().map_err(explain)? {
+        let mut cells = Vec::with_capacity(columns.len());
+        for column in 0..columns.len() {
+            let value = row.get_ref(column).map_err(explain)?;
+            bytes += 16 + value.as_bytes().map_or(0, <[u8]>::len) as u64;
+            if rows.len() == ROWS || bytes > RESULT_BYTES {
+                let limit = format!("{ROWS} rows or {}", Size(RESULT_BYTES));
+                return Err(Error::TooLarge(format!(
+                    "the result has more than {limit}, which is the limit; add a LIMIT"
+                )));
+            }
+            cells.push(cell(value));
+        }
+        rows.push(Row { cells });
+    }
+    Ok(QueryResult { columns, rows })
+}
+
+fn cell(value: ValueRef<'_>) -> Cell {
+    let value = match value {
+        ValueRef::Null => None,
+        ValueRef::Integer(number) => Some(cell::Value::Integer(number)),
+        ValueRef::Real(number) => Some(cell::Value::Real(number)),
+        ValueRef::Text(text) => Some(cell::Value::Text(String::from_utf8_lossy(text).into())),
+        ValueRef::Blob(data) => Some(cell::Value::Blob(Bytes::copy_from_slice(data))),
+    };
+    Cell { value }
+}
+
+fn read_only() -> Error {
+    Error::Invalid("SQL here is read-only: give one SELECT statement".into())
+}
+
+/// Tells the faults of the query from those of the file.
+fn explain(error: rusqlite::Error) -> Error {
+    let (code, message) = match &error {
+        rusqlite::Error::SqlInputError { error, msg, .. } => (Some(error.code), msg.clone()),
+        rusqlite::Error::MultipleStatement => return read_only(),
+        other => (other.sqlite_error_code(), other.to_string()),
+    };
+    match code {
+        Some(ErrorCode::AuthorizationForStatementDenied | ErrorCode::ReadOnly) => read_only(),
+        Some(ErrorCode::OperationInterrupted) => Error::TooSlow(TIME),
+        Some(ErrorCode::OutOfMemory) => {
+            Error::TooLarge(format!("the query needs more memory than the limit of {}", Size(HEAP)))
+        }
+        Some(ErrorCode::TooBig) => {
+            Error::TooLarge(format!("a text or value is longer than the limit of {}", Size(LONGEST_VALUE)))
+        }
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::SystemIoFailure) => Error::Sql(error),
+        _ => Error::Invalid(format!("the query is wrong: {}", &message[..message.floor_char_boundary(500)])),
+    }
+}

@@ -1,0 +1,111 @@
+//! Work on encoded messages that leaves fields that we do not know as they are.
+
+use super::{REQUEST_METADATA, type_name};
+use crate::base::uri::without_password;
+use bytes::{Buf, BufMut, Bytes};
+use prost::encoding::{self, DecodeContext, WireType};
+
+/// From an ActionResult down to each of its auxiliary messages.
+const AUXILIARY_METADATA: [u32; 2] = [9, 11];
+const ANY_TYPE: u32 = 1;
+const ANY_VALUE: u32 = 2;
+const CORRELATED_INVOCATIONS_ID: u32 = 4;
+
+/// A message that is sent as the bytes that it already is.
+#[derive(Debug, Default)]
+pub struct Encoded(pub Bytes);
+
+impl prost::Message for Encoded {
+    fn encode_raw(&self, buffer: &mut impl BufMut) {
+        buffer.put_slice(&self.0);
+    }
+
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        wire_type: WireType,
+        buffer: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), prost::DecodeError> {
+        encoding::skip_field(wire_type, tag, buffer, context)
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+}
+
+struct Field<'a> {
+    tag: u32,
+    /// With its key.
+    whole: &'a [u8],
+    /// Set if it is a string or a message.
+    content: Option<&'a [u8]>,
+}
+
+/// Ends at the first field that is malformed.
+fn fields(mut rest: &[u8]) -> impl Iterator<Item = Field<'_>> {
+    std::iter::from_fn(move || {
+        let start = rest;
+        let (tag, wire_type) = encoding::decode_key(&mut rest).ok()?;
+        let mut content = rest;
+        encoding::skip_field(wire_type, tag, &mut rest, DecodeContext::default()).ok()?;
+        let length =
+            (wire_type == WireType::LengthDelimited).then(|| encoding::decode_varint(&mut content).ok()).flatten();
+        Some(Field {
+            tag,
+            whole: &start[..start.len() - rest.len()],
+            content: length.map(|length| &content[..length as usize]),
+        })
+    })
+}
+
+/// The message at `path`. If it was sent in several parts, they are joined, which is how protobuf merges them.
+pub fn nested(message: &[u8], path: &[u32]) -> Vec<u8> {
+    let Some((&tag, below)) = path.split_first() else { return message.into() };
+    fields(message)
+        .filter(|field| field.tag == tag)
+        .filter_map(|field| field.content)
+        .flat_map(|it| nested(it, below))
+        .collect()
+}
+
+/// Applies `change` to each field at `path`. `None`, from either, means that nothing changed.
+fn rewrite(message: &[u8], path: &[u32], change: &dyn Fn(&[u8]) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    let Some((&tag, below)) = path.split_first() else { return change(message) };
+    let (mut rewritten, mut offset) = (None::<Vec<u8>>, 0);
+    for field in fields(message) {
+        match field.content.filter(|_| field.tag == tag).and_then(|content| rewrite(content, below, change)) {
+            Some(content) => {
+                encoding::bytes::encode(tag, &content, rewritten.get_or_insert_with(|| message[..offset].into()))
+            }
+            None => rewritten.iter_mut().for_each(|rewritten| rewritten.extend(field.whole)),
+        }
+        offset += field.whole.len();
+    }
+    rewritten
+}
+
+/// Takes the password out of each RequestMetadata in the ActionResult at `path`.
+pub fn without_passwords(message: Bytes, path: &[u32]) -> Bytes {
+    let clean_id = |id: &[u8]| {
+        let id = String::from_utf8_lossy(id);
+        Some(without_password(&id)).filter(|clean| *clean != id).map(|clean| clean.as_bytes().into())
+    };
+    let clean_metadata = |metadata: &[u8]| {
+        // What cannot be read cannot be known to be free of one.
+        let readable = fields(metadata).map(|field| field.whole.len()).sum();
+        rewrite(metadata, &[CORRELATED_INVOCATIONS_ID], &clean_id)
+            .or_else(|| (readable < metadata.len()).then(|| metadata[..readable].into()))
+    };
+    let clean_any = |any: &[u8]| {
+        let type_url = fields(any).filter(|field| field.tag == ANY_TYPE).last()?.content?;
+        (type_name(str::from_utf8(type_url).ok()?) == REQUEST_METADATA)
+            .then(|| rewrite(any, &[ANY_VALUE], &clean_metadata))?
+    };
+    rewrite(&message, &[path, &AUXILIARY_METADATA].concat(), &clean_any).map_or(message, Bytes::from)
+}
