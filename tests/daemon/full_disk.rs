@@ -9,7 +9,7 @@ use std::path::PathBuf;
 const ON_A_SMALL_DISK: [&str; 6] =
     ["unshare", "-rm", "sh", "-c", "mkdir -p data && mount -t tmpfs -o size=32m tmpfs data && exec \"$@\"", "sh"];
 
-async fn start() -> Option<Daemon> {
+pub async fn start() -> Option<Daemon> {
     let home = Home::new();
     if !wrapper_works(&home, &ON_A_SMALL_DISK).await {
         skipped("`unshare -rm` cannot mount a tmpfs here");
@@ -19,7 +19,7 @@ async fn start() -> Option<Daemon> {
 }
 
 /// Takes all free space with a file, whose path is returned.
-fn fill_disk(daemon: &Daemon) -> PathBuf {
+pub fn fill_disk(daemon: &Daemon) -> PathBuf {
     let path = format!("/proc/{}/root{}/ballast", daemon.process.pid(), daemon.home.data_dir().display());
     let outcome = io::copy(&mut io::repeat(0).take(33 << 20), &mut File::create(&path).unwrap());
     assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::StorageFull);

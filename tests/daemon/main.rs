@@ -13,6 +13,7 @@ mod digest_functions;
 mod eviction;
 mod field_lessons;
 mod full_disk;
+mod history;
 mod http_cache;
 mod http_values;
 mod lifecycle;

@@ -6,11 +6,13 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-const SERVICES: [&str; 4] = [
+const SERVICES: [&str; 6] = [
     "build.bazel.remote.execution.v2.ActionCache",
     "build.bazel.remote.execution.v2.Capabilities",
     "build.bazel.remote.execution.v2.ContentAddressableStorage",
+    "buildbarn.completedactionlogger.CompletedActionLogger",
     "google.bytestream.ByteStream",
+    "google.longrunning.Operations",
 ];
 
 #[tokio::test]
@@ -44,7 +46,8 @@ async fn both_versions_of_reflection_describe_every_service() {
         let defined: Vec<_> = (files.iter())
             .flat_map(|file| file.service.iter().map(|service| format!("{}.{}", file.package(), service.name())))
             .collect();
-        for service in SERVICES.into_iter().chain(["buildyard.v1.Daemon", "grpc.health.v1.Health"]).map(String::from) {
+        let others = ["buildyard.v1.Daemon", "buildyard.v1.History", "buildyard.v1.Results", "grpc.health.v1.Health"];
+        for service in SERVICES.into_iter().chain(others).map(String::from) {
             assert!(listed.contains(&service) && defined.contains(&service), "{version} lacks {service}");
         }
     }

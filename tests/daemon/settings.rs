@@ -8,7 +8,7 @@ async fn max_size_from(file: impl AsRef<[u8]>) -> u64 {
     daemon.count("max_size_bytes").await
 }
 
-async fn complaint_about(file: impl AsRef<[u8]>) -> String {
+pub async fn complaint_about(file: impl AsRef<[u8]>) -> String {
     let home = Home::new();
     let mut command = home.command();
     command.args(["serve", "--listen", ANY_PORT, "--config"]).arg(home.write("settings.toml", file));

@@ -5,14 +5,14 @@
 
 use crate::support::*;
 use bazel_remote_apis::build::bazel::semver;
-use bazel_remote_apis::google::{bytestream, rpc};
+use bazel_remote_apis::google::{bytestream, longrunning, rpc};
 use prost::encoding::{self, WireType, encode_key, encode_varint};
 use prost_types::field_descriptor_proto::{Label, Type};
 use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
-const THEIR_PACKAGES: [&str; 4] =
-    ["build.bazel.remote.execution.v2", "build.bazel.semver", "google.bytestream", "google.rpc"];
+const THEIR_PACKAGES: [&str; 5] =
+    ["build.bazel.remote.execution.v2", "build.bazel.semver", "google.bytestream", "google.longrunning", "google.rpc"];
 
 /// Decodes, and returns the new encoding and the `Debug` output.
 type RoundTrip = fn(&[u8]) -> Result<(Vec<u8>, String), prost::DecodeError>;
@@ -33,7 +33,7 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
     macro_rules! entries {
         ($($type:ty),* $(,)?) => { BTreeMap::from([$(entry::<$type>()),*]) };
     }
-    use {bytestream::*, re::*};
+    use {bytestream::*, longrunning::*, re::*};
     entries! {
         ActionCacheUpdateCapabilities, ActionResult, BatchReadBlobsRequest, BatchReadBlobsResponse,
         batch_read_blobs_response::Response, BatchUpdateBlobsRequest, batch_update_blobs_request::Request,
@@ -43,7 +43,8 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
         NodeProperties, NodeProperty, OutputDirectory, OutputFile, OutputSymlink, PriorityCapabilities,
         priority_capabilities::PriorityRange, RequestMetadata, ResultsCachePolicy, ServerCapabilities,
         SpliceBlobRequest, SpliceBlobResponse, SplitBlobRequest, SplitBlobResponse, SymlinkNode, ToolDetails, Tree,
-        UpdateActionResultRequest,
+        UpdateActionResultRequest, ExecuteOperationMetadata, ExecuteResponse, LogFile,
+        GetOperationRequest, ListOperationsRequest, ListOperationsResponse, Operation,
         QueryWriteStatusRequest, QueryWriteStatusResponse, ReadRequest, ReadResponse, WriteRequest, WriteResponse,
         rpc::Status, semver::SemVer,
     }
@@ -52,6 +53,7 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
 #[derive(Default)]
 struct Definitions {
     messages: BTreeMap<String, DescriptorProto>,
+    map_entries: BTreeMap<String, DescriptorProto>,
     enums: BTreeMap<String, EnumDescriptorProto>,
 }
 
@@ -61,7 +63,8 @@ impl Definitions {
         for message in messages {
             let name = format!("{scope}.{}", message.name());
             self.add(&name, &message.nested_type, &message.enum_type);
-            self.messages.insert(name, message.clone());
+            let is_entry = message.options.as_ref().is_some_and(|options| options.map_entry());
+            if is_entry { &mut self.map_entries } else { &mut self.messages }.insert(name, message.clone());
         }
     }
 
@@ -84,7 +87,14 @@ impl Definitions {
             Type::Uint64 => vec![varint(u64::MAX, u64::MAX.to_string())],
             Type::String => vec![delimited(b"text", "\"text\"")],
             Type::Bytes => vec![delimited(&[255], "[255]")],
-            Type::Message => vec![delimited(&[], &format!("{} {{", field.type_name().rsplit('.').next().unwrap()))],
+            Type::Message => match self.map_entries.get(field.type_name()) {
+                // An empty value is left out of an entry's encoding.
+                Some(entry) => {
+                    let [key, value] = [0, 1].map(|i| self.samples(&entry.field[i]).remove(0));
+                    vec![delimited(&[&[0x0a], &*key.1].concat(), &format!("{}: {}", key.2, value.2))]
+                }
+                None => vec![delimited(&[], &format!("{} {{", field.type_name().rsplit('.').next().unwrap()))],
+            },
             Type::Enum => (self.enums[field.type_name()].value.iter())
                 .map(|value| varint(value.number() as u64, value.name().into()))
                 .collect(),
@@ -105,11 +115,15 @@ impl Definitions {
             let (encoded, debug) = theirs(&ours).unwrap_or_else(|error| panic!("{at}: {error}"));
             assert_eq!(encoded, ours, "{at}");
             let opening = match field.r#type() {
+                _ if self.map_entries.contains_key(field.type_name()) => "{",
                 _ if repeated => "[",
                 Type::Message => "Some(",
                 _ => "",
             };
-            let expected = format!(" {}: {opening}{shown}", field.name());
+            let expected = match field.oneof_index {
+                Some(_) => format!(" Some({}({shown}", field.name()),
+                None => format!(" {}: {opening}{shown}", field.name()),
+            };
             assert!(fold(&debug).contains(&fold(&expected)), "{at}: expected{expected} in {debug}");
         }
     }

@@ -16,6 +16,8 @@ use tonic::metadata::MetadataValue;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Streaming};
 
+pub const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
+
 #[derive(Clone)]
 pub struct Client {
     pub channel: Channel,
@@ -65,14 +67,18 @@ impl Client {
 
     pub fn tool(&self, name: &str) -> Self {
         let tool_details = Some(re::ToolDetails { tool_name: name.into(), ..Default::default() });
-        Self { metadata: Some(re::RequestMetadata { tool_details, ..Default::default() }), ..self.clone() }
+        self.with_metadata(&re::RequestMetadata { tool_details, ..Default::default() })
+    }
+
+    pub fn with_metadata(&self, metadata: &re::RequestMetadata) -> Self {
+        Self { metadata: Some(metadata.clone()), ..self.clone() }
     }
 
     pub fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         if let Some(metadata) = &self.metadata {
             let value = MetadataValue::from_bytes(&metadata.encode_to_vec());
-            request.metadata_mut().insert_bin("build.bazel.remote.execution.v2.requestmetadata-bin", value);
+            request.metadata_mut().insert_bin(METADATA_HEADER, value);
         }
         request
     }

@@ -1,11 +1,14 @@
 //! The harness. Its clients are built on `bazel-remote-apis` and hyper, so they share no code with the daemon.
 
 mod blob;
+pub mod buildbarn;
 pub mod disk;
 pub mod frames;
 mod grpc;
 mod http;
 mod messages;
+pub mod mock_logger;
+mod operations;
 mod process;
 pub mod reflection;
 
@@ -14,6 +17,7 @@ pub use bazel_remote_apis::google::bytestream::{ReadRequest, WriteRequest};
 pub use blob::*;
 pub use grpc::*;
 pub use messages::*;
+pub use operations::*;
 pub use process::*;
 pub use prost::Message;
 pub use re::digest_function::Value as Function;

@@ -65,6 +65,10 @@ impl Home {
         self.spawn(self.serve().args(["--max-size", &format!("{}KiB", max_size / 1024)])).await
     }
 
+    pub async fn start_with(&self, settings: &str, arguments: &[&str]) -> Daemon {
+        self.spawn(self.serve().arg("--config").arg(self.write("settings.toml", settings)).args(arguments)).await
+    }
+
     /// Starts a daemon that logs JSON, and waits until it is ready.
     pub async fn spawn(&self, command: &mut Command) -> Daemon {
         let mut process = Process::spawn(command);
@@ -162,8 +166,7 @@ impl Daemon {
     }
 
     pub async fn with_settings(settings: &str) -> Self {
-        let home = Home::new();
-        home.spawn(home.serve().arg("--config").arg(home.write("settings.toml", settings))).await
+        Home::new().start_with(settings, &[]).await
     }
 
     /// The first TCP listener.
