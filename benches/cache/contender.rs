@@ -46,7 +46,8 @@ impl Round<'_> {
                 let daemon = Daemon::new(self.binary, &format!("cache.max_size = \"{max_size_mib}MiB\""))?;
                 let server = daemon.start()?;
                 overfill(&server, max_size_mib << 20).await?;
-                let evicted = daemon.status()?["cache"]["evicted_entries"].as_u64().context("no count of evictions")?;
+                let evicted =
+                    daemon.cli.status()?["cache"]["evicted_entries"].as_u64().context("no count of evictions")?;
                 ensure!(evicted > 0, "the cache was filled beyond its size and evicted nothing");
                 self.measure(server).await
             }

@@ -12,20 +12,22 @@ use std::time::Duration;
 use support::load::Figures;
 use support::options::{self, within};
 use support::report::{Report, Target, mib};
-use support::workloads::Workload;
+use support::workloads::{WORKLOADS, Workload};
 
-/// Each workload, with how many times our CPU buildbox-casd should spend on it.
-const WORKLOADS: [(&str, Workload, f64); 9] = [
-    ("small-write", Workload::SmallWrite, 3.0),
-    ("small-read", Workload::SmallRead, 2.0),
-    ("batch-write", Workload::BatchWrite, 2.5),
-    ("batch-read", Workload::BatchRead, 1.3),
-    ("find-missing", Workload::FindMissing, 10.0),
-    ("ac-write", Workload::AcWrite, 3.0),
-    ("ac-hit", Workload::AcHit, 2.5),
-    ("large-write", Workload::LargeWrite, 1.2),
-    ("large-read", Workload::LargeRead, 1.2),
-];
+/// How many times our CPU buildbox-casd should spend on a workload.
+fn target(workload: Workload) -> f64 {
+    match workload {
+        Workload::SmallWrite => 3.0,
+        Workload::SmallRead => 2.0,
+        Workload::BatchWrite => 2.5,
+        Workload::BatchRead => 1.3,
+        Workload::FindMissing => 10.0,
+        Workload::AcWrite => 3.0,
+        Workload::AcHit => 2.5,
+        Workload::LargeWrite => 1.2,
+        Workload::LargeRead => 1.2,
+    }
+}
 
 /// Server CPU for each cache operation. NAME-full runs a write workload on a full, evicting cache.
 #[derive(clap::Parser)]
@@ -82,7 +84,7 @@ fn print_row(name: &str, cells: [String; 7], verdict: &str) {
 
 async fn compare(options: Options) -> Result<()> {
     let (common, scale) = (&options.common, options.scale);
-    let names = WORKLOADS.iter().flat_map(|&(name, workload, _)| rows(name, workload, scale)).map(|(name, _)| name);
+    let names = WORKLOADS.iter().flat_map(|&(name, workload)| rows(name, workload, scale)).map(|(name, _)| name);
     common.check_names(&names.collect::<Vec<_>>())?;
     let (peers, mut report) = (peers(&options), Report::default());
     let (binary, limit) = (common.binary.as_path(), Duration::from_secs_f64(options.seconds));
@@ -90,7 +92,7 @@ async fn compare(options: Options) -> Result<()> {
     println!("Server CPU in µs for each operation, best of {}; then our rate and peak memory.", options.rounds);
     let heads = ["ours", "floor", "casd", "op/s", "anon MiB", "ours/floor", "casd/ours"];
     print_row("", heads.map(String::from), "target");
-    for (name, workload, target) in WORKLOADS {
+    for (name, workload) in WORKLOADS {
         let mut rows = rows(name, workload, scale);
         rows.retain(|(name, _)| common.wants(name));
         if rows.is_empty() {
@@ -112,7 +114,8 @@ async fn compare(options: Options) -> Result<()> {
                 (lead, 2),
             ];
             let cells = cells.map(|(value, decimals)| value.map_or("-".into(), |value| format!("{value:.decimals$}")));
-            let verdict = lead.map_or("not judged".into(), |lead| report.judge(&name, lead, Target::AtLeast(target)));
+            let verdict =
+                lead.map_or("not judged".into(), |lead| report.judge(&name, lead, Target::AtLeast(target(workload))));
             print_row(&name, cells, &verdict);
         }
     }

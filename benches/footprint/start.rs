@@ -3,7 +3,7 @@
 use crate::support::load::Load;
 use crate::support::procfs;
 use crate::support::proto::{Blob, Digest};
-use crate::support::report::{Report, Target, mib};
+use crate::support::report::{Report, Target, mib, ms};
 use crate::support::server::{Daemon, Server};
 use anyhow::{Result, ensure};
 use std::path::Path;
@@ -55,7 +55,7 @@ pub async fn entries(binary: &Path, count: usize, report: &mut Report) -> Result
     };
     let report_wait = |report: &mut Report, wait: Duration, when: &str| {
         let name = format!("first answer on {count} entries, {when}");
-        report.figure(&name, wait.as_secs_f64() * 1e3, "ms", Some(Target::AtMost(1000.0)));
+        report.figure(&name, ms(wait), "ms", Some(Target::AtMost(1000.0)));
     };
 
     let stored = Load::connect(&server, "entries").await?.fill(count, MAX_BLOB_SIZE).await?;

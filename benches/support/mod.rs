@@ -2,9 +2,12 @@
 
 #![allow(dead_code, reason = "each benchmark compiles all of this and uses a part")]
 
+pub mod builds;
+pub mod cli;
 pub mod client;
 pub mod data;
 pub mod load;
+pub mod logger;
 pub mod options;
 pub mod procfs;
 pub mod proto;

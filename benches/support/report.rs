@@ -1,6 +1,7 @@
 //! Figures beside their targets. A miss is reported and is no error, since a busy machine causes misses too.
 
 use std::fmt;
+use std::time::Duration;
 
 #[derive(Clone, Copy)]
 pub enum Target {
@@ -53,4 +54,8 @@ impl Report {
 
 pub fn mib(bytes: u64) -> f64 {
     bytes as f64 / f64::from(1 << 20)
+}
+
+pub fn ms(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
 }

@@ -1,14 +1,16 @@
 //! Servers as child processes on loopback, each ended when its handle is dropped.
 
+use super::cli::Cli;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 use tempfile::TempDir;
 
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -86,7 +88,8 @@ impl Server {
 
 /// The daemon with its settings and a new data folder, on which it can be started any number of times.
 pub struct Daemon {
-    binary: PathBuf,
+    pub cli: Cli,
+    pub data_dir: PathBuf,
     folder: TempDir,
 }
 
@@ -95,22 +98,20 @@ impl Daemon {
     pub fn new(binary: &Path, settings: &str) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         fs::write(folder.path().join("settings.toml"), settings)?;
-        Ok(Self { binary: binary.into(), folder })
+        let data_dir = folder.path().join("data");
+        Ok(Self { cli: Cli::new(binary, &data_dir), data_dir, folder })
     }
 
-    fn command(&self) -> Command {
-        let mut command = Command::new(&self.binary);
-        for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"BUILDYARD_")) {
-            command.env_remove(name);
-        }
-        command
+    /// With default settings, on a data folder that belongs to the caller.
+    pub fn on(binary: &Path, data_dir: PathBuf) -> Result<Self> {
+        Ok(Self { cli: Cli::new(binary, &data_dir), data_dir, ..Self::new(binary, "")? })
     }
 
     /// Returns as soon as the daemon listens, which may be before it is ready.
     pub fn start(&self) -> Result<Server> {
-        let (mut command, folder) = (self.command(), self.folder.path());
+        let (mut command, folder) = (self.cli.command(), self.folder.path());
         command.args(["serve", "--listen", "127.0.0.1:0", "--log-format", "json"]);
-        command.arg("--config").arg(folder.join("settings.toml")).arg("--data-dir").arg(folder.join("data"));
+        command.arg("--config").arg(folder.join("settings.toml")).arg("--data-dir").arg(&self.data_dir);
         Server::spawn(&mut command, folder, |log| {
             let lines = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
             let mut listeners = lines.filter(|line| line["fields"]["message"] == "listening");
@@ -118,13 +119,15 @@ impl Daemon {
         })
     }
 
-    /// What `buildyard status --json` prints.
-    pub fn status(&self) -> Result<Value> {
-        let socket = format!("unix:{}", self.folder.path().join("data/admin.sock").display());
-        let output = self.command().args(["status", "--json", "--server", &socket]).output()?;
-        ensure!(output.status.success(), "buildyard status failed: {}", String::from_utf8_lossy(&output.stderr));
-        Ok(serde_json::from_slice(&output.stdout)?)
+    /// The disk space taken by a folder within the data folder.
+    pub fn disk_use(&self, folder: &str) -> u64 {
+        disk_use(&self.data_dir.join(folder))
     }
+}
+
+fn disk_use(path: &Path) -> u64 {
+    let below = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| disk_use(&entry.path()));
+    fs::metadata(path).map_or(0, |metadata| metadata.blocks() * 512) + below.sum::<u64>()
 }
 
 /// A program from the root that `tests/clients/setup` builds, able to see `folder`.
