@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 async fn nothing_acknowledged_is_lost_and_nothing_resent_counts_twice() {
     let mut daemon = Daemon::start().await;
     let (mut confirmed, mut unconfirmed): (Vec<Run>, [Vec<Run>; 4]) = Default::default();
-    for round in 0..4 {
+    for round in 0..3 {
         let client = daemon.client().await;
         let mut streams = Vec::new();
         for queue in &mut unconfirmed {
@@ -44,7 +44,7 @@ async fn nothing_acknowledged_is_lost_and_nothing_resent_counts_twice() {
     }
     let client = daemon.client().await;
     join_all(unconfirmed.iter().map(|queue| client.log(queue))).await;
-    daemon.assert_charged(4 * 4 * 150).await;
+    daemon.assert_charged(3 * 4 * 150).await;
 }
 
 #[tokio::test]

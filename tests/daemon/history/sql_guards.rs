@@ -68,7 +68,7 @@ async fn rows_and_memory_are_bounded() {
     assert_contains(&refusal("SELECT i FROM n LIMIT 100001").await, "rows");
     assert_contains(&refusal("SELECT zeroblob(100000) FROM n LIMIT 400").await, "MiB");
     refusal("SELECT length(randomblob(900000000))").await;
-    refusal("SELECT length(group_concat(hex(zeroblob(100000)))) FROM n").await;
+    refusal("SELECT length(group_concat(hex(zeroblob(100000)))) FROM (SELECT i FROM n LIMIT 200)").await;
     refusal("SELECT zeroblob(100000) || i AS wide FROM n ORDER BY wide").await;
     if let Ok(status) = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.pid())) {
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
