@@ -11,7 +11,7 @@ use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD};
 use super::store::Store;
 use crate::base::files::{self, AtPath};
 use crate::base::size::{MIB, Size};
-use hashbrown::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -34,6 +34,26 @@ struct Plan {
     now: Stamp,
     /// Entries of this age or more are dropped.
     cutoff: u32,
+}
+
+/// Every entry is added for each segment that is evicted, so the usual ages get an array.
+struct BytesByAge {
+    young: Vec<u64>,
+    old: BTreeMap<u32, u64>,
+}
+
+impl BytesByAge {
+    fn new() -> Self {
+        Self { young: vec![0; 4096], old: BTreeMap::new() }
+    }
+
+    fn add(&mut self, age: u32, bytes: u64) {
+        *self.young.get_mut(age as usize).unwrap_or_else(|| self.old.entry(age).or_default()) += bytes;
+    }
+
+    fn youngest_first(self) -> impl Iterator<Item = (u32, u64)> {
+        (0..).zip(self.young).chain(self.old).filter(|(_, bytes)| *bytes > 0)
+    }
 }
 
 impl Store {
@@ -166,20 +186,16 @@ impl Store {
         let held = self.space.used().saturating_sub(evictable);
         drop(log);
 
-        let (mut bytes_by_age, mut entries) = (HashMap::<u32, u64>::new(), Vec::new());
+        let (mut ages, mut entries) = (BytesByAge::new(), Vec::new());
         self.index.scan(|entry| {
-            *bytes_by_age.entry(entry.used.age(now)).or_default() +=
-                entry.shape.record_length() as u64 + RECORD_OVERHEAD;
+            ages.add(entry.used.age(now), entry.shape.record_length() as u64 + RECORD_OVERHEAD);
             if entry.place.segment == victim.number {
                 entries.push(*entry);
             }
         });
         for (fingerprint, bytes) in large {
-            let Some(entry) = self.index.peek(fingerprint) else { continue };
-            *bytes_by_age.entry(entry.used.age(now)).or_default() += bytes;
+            self.index.peek(fingerprint).inspect(|entry| ages.add(entry.used.age(now), bytes));
         }
-        let mut bytes_by_age: Vec<_> = bytes_by_age.into_iter().collect();
-        bytes_by_age.sort_unstable();
 
         let (budget, mut cutoff, least_gain) = match goal {
             Goal::Room(bytes) => (self.limits.kept.saturating_sub(held + bytes), u32::MAX, 1),
@@ -189,7 +205,7 @@ impl Store {
         };
         let on_disk = |bytes: u64| bytes + bytes.div_ceil(self.limits.segment) * SEGMENT_OVERHEAD;
         let mut kept = 0;
-        for (age, bytes) in bytes_by_age {
+        for (age, bytes) in ages.youngest_first() {
             if age >= cutoff || on_disk(kept + bytes) > budget {
                 cutoff = cutoff.min(age);
                 break;

@@ -246,3 +246,53 @@ impl Drop for Upload {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::clock::ManualClock;
+    use crate::base::memory::Memory;
+    use crate::base::size::MIB;
+    use crate::cache::{DigestFunction, Options};
+
+    fn open(folder: &tempfile::TempDir, clock: &ManualClock) -> Arc<Cache> {
+        let options = Options { max_size: 16 * MIB, compression: Encoding::Plain };
+        Arc::new(Cache::open(folder.path(), &options, Memory::new(), clock.clock()).unwrap())
+    }
+
+    /// Sends the first `sent` bytes of a large blob and goes away.
+    async fn interrupt(cache: &Arc<Cache>, clock: &ManualClock, id: usize, sent: u64) -> UploadName {
+        let digest = Digest { size: 6 * MIB, ..Digest::of(DigestFunction::Sha256, b"") };
+        let name = UploadName { instance: Instance::default(), id: id.to_string(), digest };
+        let mut upload = cache.resumable_upload(name.clone(), Encoding::Plain, 0).await.unwrap();
+        upload.write(vec![7; sent as usize].into()).await.unwrap();
+        clock.advance(Duration::from_millis(1));
+        // What a drop does in the background.
+        cache.uploads.park(&upload.name.take().unwrap(), upload.session().await.unwrap());
+        name
+    }
+
+    #[tokio::test]
+    async fn an_interrupted_upload_is_kept_for_a_while() {
+        let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+        let cache = open(&folder, &clock);
+        let name = interrupt(&cache, &clock, 0, 1000).await;
+        for (step, committed) in [(PARKED_TIME - Duration::from_secs(1), 1000), (Duration::from_secs(1), 0)] {
+            clock.advance(step);
+            cache.uploads.expire();
+            assert_eq!(cache.committed(&name).await, committed);
+        }
+    }
+
+    #[tokio::test]
+    async fn the_oldest_interrupted_upload_goes_when_they_are_too_many_or_too_large() {
+        for (kept, sent) in [(PARKED_COUNT, 10), (2, 3 * MIB)] {
+            let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+            let (cache, mut names) = (open(&folder, &clock), Vec::new());
+            for id in 0..=kept {
+                names.push(interrupt(&cache, &clock, id, sent).await);
+            }
+            assert_eq!((cache.committed(&names[0]).await, cache.committed(&names[1]).await), (0, sent));
+        }
+    }
+}

@@ -109,3 +109,32 @@ pub fn without_passwords(message: Bytes, path: &[u32]) -> Bytes {
     };
     rewrite(&message, &[path, &AUXILIARY_METADATA].concat(), &clean_any).map_or(message, Bytes::from)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn field(tag: u32, content: &[u8]) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        encoding::bytes::encode(tag, &content.to_vec(), &mut encoded);
+        encoded
+    }
+
+    /// An ActionResult with a field that nobody knows at each level.
+    fn result_with(metadata: &[u8]) -> Vec<u8> {
+        let any = [field(1, format!("any.example/{REQUEST_METADATA}").as_bytes()), field(2, metadata)].concat();
+        [field(99, b"a"), field(9, &[field(11, &any), field(98, b"b")].concat()), field(97, b"c")].concat()
+    }
+
+    #[test]
+    fn a_password_goes_and_unknown_fields_stay() {
+        let result = |id: &str| result_with(&[field(3, b"tool"), field(4, id.as_bytes()), field(96, b"d")].concat());
+        assert_eq!(without_passwords(result("ci://ada:secret@box").into(), &[]), result("ci://ada@box"));
+    }
+
+    #[test]
+    fn metadata_that_cannot_be_read_is_cut_off() {
+        let metadata = [field(3, b"tool"), vec![0x07], field(4, b"ci://ada:secret@box")].concat();
+        assert_eq!(without_passwords(result_with(&metadata).into(), &[]), result_with(&field(3, b"tool")));
+    }
+}
