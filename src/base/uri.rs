@@ -1,22 +1,34 @@
 //! Keeping passwords in URIs out of all that is stored or logged.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
-/// Removes the password from `scheme://user:password@host...`, wherever in `text` the URI begins.
+/// Removes the password from each `scheme://user:password@host` in `text`.
 pub fn without_password(text: &str) -> Cow<'_, str> {
-    let start = text.find("//").map_or(0, |at| at + 2);
-    let rest = &text[start..];
-    let authority = &rest[..rest.find(['/', '?', '#']).unwrap_or(rest.len())];
-    let has_port = || authority.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
-    // People leave a `/` or `#` in a password unescaped. Then the colon is followed by no port, and the `@` comes later.
-    let is_cut_short = || authority.contains(':') && !authority.ends_with(']') && !has_port();
-    let Some(end) = authority.rfind('@').or_else(|| rest.rfind('@').filter(|_| is_cut_short())) else {
-        return text.into();
-    };
-    match rest[..end].find(':') {
-        Some(colon) => [&text[..start + colon], &rest[end..]].concat().into(),
-        None => text.into(),
+    let starts = text.match_indices("//").map(|(at, _)| at + 2);
+    let (mut clean, mut copied) = (String::new(), 0);
+    for start in starts.chain((!text.contains("//")).then_some(0)) {
+        if let Some(password) = (start >= copied).then(|| find_password(&text[start..])).flatten() {
+            clean.push_str(&text[copied..start + password.start]);
+            copied = start + password.end;
+        }
     }
+    if copied == 0 { text.into() } else { (clean + &text[copied..]).into() }
+}
+
+/// From the colon to the `@`, in text that begins with an authority. People leave `@`, `/` and `#` in a password
+/// unescaped, so a doubt is settled by removing more.
+fn find_password(rest: &str) -> Option<Range<usize>> {
+    let up_to = |ends: &[char]| &rest[..rest.find(ends).unwrap_or(rest.len())];
+    let authority = up_to(&['/', '?', '#']);
+    let (userinfo, host) = authority.rsplit_once('@').unwrap_or(("", authority));
+    if let Some(colon) = userinfo.find(':') {
+        return Some(colon..up_to(&['?', '#']).rfind('@')?);
+    }
+    let (_, port) = host.rsplit_once(':').filter(|_| !host.ends_with(']'))?;
+    // With a real port this is a well-formed URI, whose later `@` is part of a path or a query.
+    let is_password = !authority.contains('@') && port.parse::<u16>().is_err();
+    is_password.then(|| Some(authority.find(':')?..rest.split("//").next()?.rfind('@').or_else(|| rest.find('@'))?))?
 }
 
 #[cfg(test)]
@@ -30,11 +42,15 @@ mod tests {
             ("ci://priya:s:e@c@host#id", "ci://priya@host#id"),
             ("ci://priya:se/c#ret@host#id", "ci://priya@host#id"),
             ("nightly https://:secret@host/", "nightly https://@host/"),
+            ("ci://priya:p@ss/word@host/#id", "ci://priya@host/#id"),
+            ("ci://a:b@host/?repo=https://bot:secret@git/x#id", "ci://a@host/?repo=https://bot@git/x#id"),
             ("priya:secret@host#id", "priya@host#id"),
         ] {
             assert_eq!(without_password(given), kept);
         }
-        for text in ["https://host:8443/?mail=a@b", "https://[::1]/?mail=a@b", "ci://priya@host:1", "host:4242", ""] {
+        for text in
+            ["https://host:8443/job@2?mail=a@b", "https://[::1]/?mail=a@b", "ci://priya@host:1", "host:4242", ""]
+        {
             assert_eq!(without_password(text), text);
         }
     }

@@ -131,41 +131,61 @@ impl Store {
     /// Returns whether anything was left to give up.
     pub fn give_way(&self) -> Result<bool, Error> {
         let _one_at_a_time = self.evicting.lock();
+        tracing::warn!("the disk is nearly full: dropping the oldest part of the cache to make room for the log");
         self.evict_oldest(Goal::DropAll)
     }
 
     /// Returns false if going on would free nothing.
     fn evict_oldest(&self, goal: Goal) -> Result<bool, Error> {
         let Some(Plan { victim, entries, now, cutoff }) = self.plan(goal) else { return Ok(false) };
-        let idle_age = self.idle_age(now);
-        let (mut copies, mut waiting, mut copied) = (Vec::new(), 0, false);
+        let (old, kept): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.used.age(now) >= cutoff);
+        let (free, floor) = self.measure_disk()?;
+        let copied: u64 = kept.iter().map(|entry| entry.shape.record_length() as u64).sum();
+        // The last half of the floor is the event log's alone.
+        if copied > free.saturating_sub(floor / 2) {
+            let why = format!("it has {} free, and eviction needs to copy {}", Size(free), Size(copied));
+            return if matches!(goal, Goal::DropIdle) { Ok(false) } else { Err(Error::DiskFull(why)) };
+        }
+        // Copies come first, so that a failure leaves the index and the disk in agreement.
+        self.copy_forward(&victim, &kept)?;
+
+        let (idle_age, mut renewed) = (self.idle_age(now), Vec::new());
         let (mut dropped, mut dropped_recent) = (0, 0);
-        for entry in entries {
-            let log = self.log.lock();
+        for entry in old {
+            let _log = self.log.lock();
             let is_old = |current: &Entry| current.place == entry.place && current.used.age(now) >= cutoff;
-            if let Some(gone) = self.forget_if(entry.fingerprint, is_old) {
-                dropped += 1;
-                dropped_recent += u64::from(gone.used.age(now) < idle_age);
-                continue;
+            match self.forget_if(entry.fingerprint, is_old) {
+                Some(gone) => {
+                    (dropped, dropped_recent) = (dropped + 1, dropped_recent + u64::from(gone.used.age(now) < idle_age))
+                }
+                None => renewed.push(entry),
             }
-            drop(log);
-            let Some(copy) = self.prepare_copy(&victim, &entry)? else { continue };
-            (waiting, copied) = (waiting + copy.cost(), true);
+        }
+        // Where the disk is what forces them out, a larger cache would not help.
+        self.count_evictions(dropped, if matches!(goal, Goal::Room(_)) { dropped_recent } else { 0 });
+        self.copy_forward(&victim, &renewed)?;
+        self.delete_segment(&victim)?;
+        self.trash.empty()?;
+        Ok(true)
+    }
+
+    /// Copies those of `entries` that still lie in `victim` to the head.
+    fn copy_forward(&self, victim: &Segment, entries: &[Entry]) -> Result<(), Error> {
+        let (mut copies, mut waiting, mut has_copied) = (Vec::new(), 0, false);
+        for entry in entries {
+            let Some(copy) = self.prepare_copy(victim, entry)? else { continue };
+            (waiting, has_copied) = (waiting + copy.cost(), true);
             copies.push(copy);
             if waiting >= COPY_STEP {
                 self.append_copies(&std::mem::take(&mut copies), std::mem::take(&mut waiting))?;
             }
         }
         self.append_copies(&copies, waiting)?;
-        self.count_evictions(dropped, dropped_recent);
         // The originals were durable, so the copies must be before they go. On a full disk, room comes first.
-        match if copied { self.sync() } else { Ok(()) } {
-            Ok(()) | Err(Error::DiskFull(_)) => {}
-            Err(error) => return Err(error),
+        match if has_copied { self.sync() } else { Ok(()) } {
+            Err(Error::DiskFull(_)) => Ok(()),
+            outcome => outcome,
         }
-        self.delete_segment(&victim)?;
-        self.trash.empty()?;
-        Ok(true)
     }
 
     fn plan(&self, goal: Goal) -> Option<Plan> {

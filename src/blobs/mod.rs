@@ -127,13 +127,13 @@ impl Blobs {
     /// It waits for the disk.
     pub fn remove_durably(&self, keys: &[Key<'_>]) -> Result<(), Error> {
         self.store.remove(keys)?;
-        self.store.sync()
+        self.store.sync_removals()
     }
 
     /// Reads every entry of `kind`, and durably removes those whose name and content are bad. Returns their number.
     pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<u64, Error> {
         let removed = self.store.remove_where(kind, is_bad)?;
-        self.store.sync().map(|()| removed)
+        self.store.sync_removals().map(|()| removed)
     }
 
     /// Drops the oldest segment to free the disk. Returns whether there was one.

@@ -6,7 +6,7 @@ use super::error::Error;
 use super::index::SHARDS;
 use super::key::{Fingerprint, Key, Kind};
 use super::store::Store;
-use crate::base::files::AtPath;
+use crate::base::files::{self, AtPath};
 use bytes::Bytes;
 use std::fs::File;
 
@@ -19,6 +19,14 @@ impl Store {
             self.append(&mut self.log.lock(), &puts.iter().collect::<Vec<_>>(), charge)?;
         }
         Ok(())
+    }
+
+    /// Makes all that is absent now stay absent. An entry that eviction had just dropped got no removal record, so its
+    /// segment must be gone for good too.
+    pub fn sync_removals(&self) -> Result<(), Error> {
+        drop(self.evicting.lock());
+        files::sync_folder(&self.segment_folder)?;
+        self.sync()
     }
 
     /// Gives `is_bad` the name and stored bytes of each entry of `kind`, without counting that as a use. Returns how

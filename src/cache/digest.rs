@@ -196,6 +196,16 @@ impl Digest {
         reapi::Digest { hash: self.hash.hex(), size_bytes: self.size as i64 }
     }
 
+    /// What a person may mean by `text`. Tools and our own lists show digests without their function.
+    pub fn readings(text: &str) -> Result<Vec<Self>, Error> {
+        let digest: Self = text.parse()?;
+        if text.split('/').count() > 2 {
+            return Ok(vec![digest]);
+        }
+        let functions = DigestFunction::ALL.into_iter();
+        Ok(functions.filter_map(|function| Self::from_wire(Some(function), &digest.to_wire()).ok()).collect())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.size == 0 && self.hash.is_of_nothing()
     }

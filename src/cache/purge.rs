@@ -13,15 +13,21 @@ impl Cache {
         Ok(self.stored_result(action).await?.origin.unwrap_or_default())
     }
 
-    /// Returns whether there was one. It stays gone through a power cut.
-    pub async fn purge_action(self: &Arc<Self>, action: &ActionKey) -> Result<bool, Error> {
-        match self.stored_result(action).await {
-            Err(error) if error.is_absent() => return Ok(false),
-            outcome => outcome?,
+    /// Returns how many of them had a result. They stay gone through a power cut.
+    pub async fn purge_actions(self: &Arc<Self>, actions: Vec<ActionKey>) -> Result<u64, Error> {
+        let mut names = Vec::new();
+        for action in actions {
+            match self.stored_result(&action).await {
+                Err(error) if error.is_absent() => {}
+                outcome => names.push(outcome.map(|_| action.name())?),
+            }
+        }
+        let cache = self.clone();
+        let purge = move || {
+            let keys: Vec<_> = names.iter().map(|name| Key { kind: Kind::ActionResult, name }).collect();
+            cache.blobs.remove_durably(&keys).map(|()| keys.len() as u64)
         };
-        let (cache, name) = (self.clone(), action.name());
-        blocking(move || cache.blobs.remove_durably(&[Key { kind: Kind::ActionResult, name: &name }])).await?;
-        Ok(true)
+        Ok(blocking(purge).await?)
     }
 
     /// Reads every result, and returns how many it removed. `None` stands for all instances.

@@ -113,7 +113,7 @@ impl ActionKey {
 impl Cache {
     /// Replaces any result of this action, and returns the result as stored. Its outputs need not be there yet.
     pub async fn put_result(&self, action: &ActionKey, mut encoded: Bytes, origin: Origin) -> Result<Bytes, Error> {
-        let mut result: reapi::ActionResult = proto::decode(encoded.clone())
+        let mut result: reapi::ActionResult = proto::decode_nested(encoded.clone())
             .map_err(|error| Error::Invalid(format!("the data is not an ActionResult: {error}")))?;
         require_relative_paths(&result)?;
         let (function, mut carried) = (action.hash.function(), Vec::new());

@@ -39,8 +39,8 @@ struct Position {
     checksum: u32,
 }
 
-fn parse<M: prost::Message + Default>(data: Bytes, digest: &Digest, what: &str) -> Result<M, Error> {
-    proto::decode(data).map_err(|error| Error::Invalid(format!("blob {digest} is not a {what}: {error}")))
+fn expect<M>(decoded: Result<M, proto::Malformed>, digest: &Digest, what: &str) -> Result<M, Error> {
+    decoded.map_err(|error| Error::Invalid(format!("blob {digest} is not a {what}: {error}")))
 }
 
 impl Walk {
@@ -51,7 +51,7 @@ impl Walk {
     /// Reads a directory that was taken from `waiting`, and adds its children there.
     async fn visit(&mut self, digest: &Digest) -> Result<(Bytes, reapi::Directory), Error> {
         let (data, _memory) = self.cache.read_message(digest).await?;
-        let directory: reapi::Directory = parse(data.clone(), digest, "Directory")?;
+        let directory: reapi::Directory = expect(proto::decode_nested(data.clone()), digest, "Directory")?;
         for child in &directory.directories {
             let child = Digest::required(Some(digest.hash.function()), child.digest.as_ref(), "a directory's digest")?;
             if self.seen.insert(child) {
@@ -90,9 +90,11 @@ impl Cache {
     pub(super) async fn require_tree(self: &Arc<Self>, digest: &Digest) -> Result<(), Error> {
         let ((data, _memory), digest, cache) = (self.read_message(digest).await?, *digest, self.clone());
         let check = move || {
-            let raw::Tree { root, children } = parse(data, &digest, "Tree")?;
+            let raw::Tree { root, children } = expect(proto::decode(data), &digest, "Tree")?;
             let mut directories = [root].into_iter().chain(children);
-            directories.try_for_each(|data| cache.require_files(digest.hash.function(), &parse(data, &digest, "Tree")?))
+            directories.try_for_each(|data| {
+                cache.require_files(digest.hash.function(), &expect(proto::decode_nested(data), &digest, "Tree")?)
+            })
         };
         if self.is_quick(digest.size) { check() } else { blocking(check).await }
     }

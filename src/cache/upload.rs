@@ -144,34 +144,33 @@ impl Cache {
         encoding: Encoding,
         offset: u64,
     ) -> Result<Upload, Error> {
-        let mut upload = match offset {
-            0 => self.upload(Item::Blob(name.digest), encoding)?,
-            _ => self.take_over(&name, encoding, offset).await?,
-        };
-        self.uploads.slots.lock().insert(name.clone(), Slot { session: upload.session.clone(), parked: None });
-        upload.name = Some(name);
-        Ok(upload)
+        if offset > 0 {
+            return self.take_over(name, encoding, offset).await;
+        }
+        Ok(self.upload(Item::Blob(name.digest), encoding)?.named(name))
     }
 
-    async fn take_over(self: &Arc<Self>, name: &UploadName, encoding: Encoding, offset: u64) -> Result<Upload, Error> {
-        let wrong = move |committed: u64| {
+    async fn take_over(self: &Arc<Self>, name: UploadName, encoding: Encoding, offset: u64) -> Result<Upload, Error> {
+        let wrong = |committed: u64| {
             Error::Invalid(format!("write_offset is {offset}, but the upload has {committed} bytes committed"))
         };
-        let shared = self.uploads.find(name).ok_or_else(|| wrong(0))?;
-        let memory = self.upload_memory(Some(name.digest.size));
+        let shared = self.uploads.find(&name).ok_or_else(|| wrong(0))?;
         let mut session = shared.clone().lock_owned().await;
-        let take_over = move || {
-            let committed = session.advance(|intake| intake.committed()).map_err(|_| wrong(0))?;
-            if offset != committed && Some(offset) != session.reported {
-                return Err(wrong(committed));
-            }
-            session.advance(|intake| intake.resume_at(offset))?;
-            session.encoding = encoding;
-            session.turn += 1;
-            Ok(session.turn)
-        };
-        let turn = self.check_elsewhere(true, take_over).await?;
-        Ok(Upload { cache: self.clone(), session: shared, turn, name: None, is_quick: false, memory })
+        let count = move || (session.advance(|intake| intake.committed()), session);
+        let (committed, mut session) = self.check_elsewhere(true, count).await;
+        let committed = committed.map_err(|_| wrong(0))?;
+        if offset != committed && Some(offset) != session.reported {
+            return Err(wrong(committed));
+        }
+        // From here on the upload is ours to park, even if this call is cancelled.
+        session.turn += 1;
+        let memory = self.upload_memory(Some(name.digest.size));
+        let upload =
+            Upload { cache: self.clone(), session: shared, turn: session.turn, name: None, is_quick: false, memory }
+                .named(name);
+        let resume = move || session.advance(|intake| intake.resume_at(offset)).map(|()| session.encoding = encoding);
+        self.check_elsewhere(true, resume).await?;
+        Ok(upload)
     }
 
     /// The plain bytes from which the upload can go on: 0 if it is unknown.
@@ -187,6 +186,12 @@ impl Cache {
 }
 
 impl Upload {
+    fn named(mut self, name: UploadName) -> Self {
+        self.cache.uploads.slots.lock().insert(name.clone(), Slot { session: self.session.clone(), parked: None });
+        self.name = Some(name);
+        self
+    }
+
     async fn session(&self) -> Result<OwnedMutexGuard<Session>, Error> {
         let session = self.session.clone().lock_owned().await;
         if session.turn != self.turn {
@@ -198,7 +203,8 @@ impl Upload {
     pub async fn write(&mut self, data: Bytes) -> Result<(), Error> {
         let mut session = self.session().await?;
         session.gathered_length += data.len() as u64;
-        session.gathered.push(data);
+        // A short piece would keep the whole buffer that it was received in.
+        session.gathered.push(if data.len() < 4096 { Bytes::copy_from_slice(&data) } else { data });
         let is_lean = self.memory.is_none();
         let enough = if is_lean { LEAN_GATHERED_BYTES } else { GATHERED_BYTES };
         if session.gathered_length < enough && session.gathered.len() < GATHERED_PIECES {

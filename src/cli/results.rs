@@ -12,8 +12,8 @@ use clap::builder::NonEmptyStringValueParser;
 #[derive(clap::Args)]
 pub struct OriginArguments {
     /// The action's digest
-    #[arg(value_name = "HASH/SIZE")]
-    action: Digest,
+    #[arg(value_name = "HASH/SIZE", value_parser = digest)]
+    action: String,
     #[command(flatten)]
     target: Target,
 }
@@ -30,8 +30,8 @@ pub struct PurgeArguments {
 #[group(required = true, multiple = false)]
 struct Which {
     /// The result of this action
-    #[arg(long, value_name = "HASH/SIZE")]
-    action: Option<Digest>,
+    #[arg(long, value_name = "HASH/SIZE", value_parser = digest)]
+    action: Option<String>,
     /// All results that this tool invocation wrote
     #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
     invocation: Option<String>,
@@ -40,8 +40,13 @@ struct Which {
     writer: Option<String>,
 }
 
+/// It stays as it was typed, since a digest without a function's name stands for all that fit.
+fn digest(text: &str) -> Result<String, crate::cache::Error> {
+    text.parse::<Digest>().map(|_| text.into())
+}
+
 pub async fn origin(OriginArguments { action, target }: OriginArguments) -> Result<()> {
-    let request = GetOriginRequest { instance_name: target.instance().as_str().into(), action: action.to_string() };
+    let request = GetOriginRequest { instance_name: target.instance().as_str().into(), action };
     let origin = ResultsClient::new(target.connect().await?).get_origin(request).await?.into_inner();
     if target.json {
         return print_json(&origin);
@@ -56,7 +61,7 @@ pub async fn origin(OriginArguments { action, target }: OriginArguments) -> Resu
 pub async fn purge(
     PurgeArguments { which: Which { action, invocation, writer }, target }: PurgeArguments,
 ) -> Result<()> {
-    let selector = (action.map(|action| Selector::Action(action.to_string())))
+    let selector = (action.clone().map(Selector::Action))
         .or(invocation.map(Selector::InvocationId))
         .or(writer.map(Selector::Writer));
     let request = PurgeRequest { instance_name: target.named_instance(), selector };

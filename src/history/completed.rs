@@ -2,7 +2,8 @@
 
 use super::event::{Event, Execution, Invocation, Work, label};
 use super::usage::Usage;
-use super::{Error, History};
+use super::{Error, History, RECORDS_IN_FLIGHT};
+use crate::base::memory::tie;
 use crate::base::text::quote;
 use crate::base::time::DAY;
 use crate::proto::completedactionlogger::CompletedAction;
@@ -15,7 +16,6 @@ use prost_types::{Any, Timestamp};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use tokio::sync::OwnedSemaphorePermit;
 
 /// Field numbers from a CompletedAction down to its ExecuteResponse, and to that one's ActionResult.
 const RESPONSE: [u32; 2] = [1, 3];
@@ -29,7 +29,6 @@ pub struct Receipt {
     /// `None` if there was nothing to keep.
     ticket: Option<Ticket>,
     is_flawed: bool,
-    _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Receipt {
@@ -75,14 +74,16 @@ impl History {
     /// Takes an encoded CompletedAction, or `None` for one that was too large to read. Nothing about a record is an
     /// error, since its sender would try again for ever, with all others waiting behind it.
     pub async fn log_completed(self: &Arc<Self>, message: Option<Bytes>) -> Receipt {
-        let turn = self.records.clone().acquire_owned().await.ok();
+        let weight = (4 + message.as_ref().map_or(0, Bytes::len) / 1024).min(RECORDS_IN_FLIGHT);
+        let turn = self.records.clone().acquire_many_owned(weight as u32).await.ok();
         let (entry, is_flawed) = message.and_then(|message| self.entry(message)).unzip();
-        let ticket = entry.map(|entry| self.store.append(entry));
-        Receipt { history: self.clone(), ticket, is_flawed: is_flawed.unwrap_or(true), _turn: turn }
+        // The turn ends with the commit, not with the acknowledgement, which a client may be slow to take.
+        let ticket = entry.map(|entry| self.store.append(Entry { body: tie(entry.body, turn), ..entry }));
+        Receipt { history: self.clone(), ticket, is_flawed: is_flawed.unwrap_or(true) }
     }
 
     fn entry(&self, message: Bytes) -> Option<(Entry, bool)> {
-        let action: CompletedAction = proto::decode(message.clone()).ok()?;
+        let action: CompletedAction = proto::decode_nested(message.clone()).ok()?;
         let mut attachment = wire::without_passwords(message, &RESULT);
         let historical = action.historical_execute_response?;
         let mut uuid = action.uuid;

@@ -30,8 +30,8 @@ use tokio::sync::Semaphore;
 
 /// Queries that run at once. Each takes a thread from the pool that the cache reads with.
 const QUERIES: usize = 4;
-/// Completed actions that may be waiting for the log.
-const RECORDS_IN_FLIGHT: usize = 8192;
+/// KiB of completed actions that may be waiting for the log.
+const RECORDS_IN_FLIGHT: usize = 32 << 10;
 
 pub struct Options {
     pub index_scopes: Vec<String>,

@@ -3,7 +3,7 @@
 use super::event::{Expense, label_within};
 use crate::proto::resourceusage::{MonetaryResourceUsage, PosixResourceUsage};
 use crate::proto::{self, raw, reapi};
-use prost::Message;
+use bytes::Bytes;
 
 const MOST_EXPENSES: usize = 64;
 /// No price is this high, and sums of lower ones cannot overflow.
@@ -24,11 +24,11 @@ impl Usage {
     pub fn of(metadata: &reapi::ExecutedActionMetadata) -> Self {
         let mut usage = Self::default();
         for any in &metadata.auxiliary_metadata {
-            let value = &any.value[..];
+            let value = || Bytes::copy_from_slice(&any.value);
             let decoded = match proto::type_name(&any.type_url) {
-                proto::REQUEST_METADATA => Message::decode(value).map(|request| usage.request = Some(request)),
-                proto::POSIX_USAGE => Message::decode(value).map(|it| usage.posix = Some(it)),
-                proto::MONETARY_USAGE => Message::decode(value).map(|it| usage.charge(it)),
+                proto::REQUEST_METADATA => proto::decode(value()).map(|request| usage.request = Some(request)),
+                proto::POSIX_USAGE => proto::decode(value()).map(|it| usage.posix = Some(it)),
+                proto::MONETARY_USAGE => proto::decode(value()).map(|it| usage.charge(it)),
                 _ => Ok(()),
             };
             usage.is_flawed |= decoded.is_err();

@@ -4,7 +4,6 @@ pub mod wire;
 
 use bytes::Bytes;
 use prost::Message;
-use prost::encoding::{DecodeContext, decode_key, skip_field};
 
 #[allow(dead_code, clippy::all, reason = "generated")]
 mod generated {
@@ -51,29 +50,33 @@ pub fn code_name(grpc_code: i32) -> &'static str {
     NAMES[tonic::Code::from(grpc_code) as usize]
 }
 
-/// More than the largest message holds of real digests. Two bytes on the wire can become hundreds in memory.
-const MAX_FIELDS: usize = 500_000;
+/// Two bytes on the wire can become hundreds in memory, so short fields are counted. The largest message holds fewer
+/// real digests or outputs than this.
+const MAX_SHORT_FIELDS: usize = 500_000;
+/// From a completed action down to a property of an output.
+const DEEPEST_LIST: usize = 6;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Malformed {
     #[error("{0}")]
     Wire(#[from] prost::DecodeError),
-    #[error("it has more than {MAX_FIELDS} fields")]
+    #[error("it has more than {MAX_SHORT_FIELDS} fields")]
     TooManyFields,
 }
 
-/// Decodes a message that came from a client. Its `bytes` fields share `data`.
+/// Decodes a client's message whose lists are all at its top. Its `bytes` fields share `data`.
 pub fn decode<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
-    if data.len() > 2 * MAX_FIELDS {
-        let (mut rest, mut fields) = (&data[..], 0);
-        while !rest.is_empty() {
-            let (tag, wire_type) = decode_key(&mut rest)?;
-            skip_field(wire_type, tag, &mut rest, DecodeContext::default())?;
-            fields += 1;
-        }
-        if fields > MAX_FIELDS {
-            return Err(Malformed::TooManyFields);
-        }
+    decode_within(data, 1)
+}
+
+/// Decodes a client's message that has lists within lists, and no content that might pass for them.
+pub fn decode_nested<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
+    decode_within(data, DEEPEST_LIST)
+}
+
+fn decode_within<M: Message + Default>(data: Bytes, depth: usize) -> Result<M, Malformed> {
+    if data.len() > 2 * MAX_SHORT_FIELDS && wire::count_short_fields(&data, depth) > MAX_SHORT_FIELDS {
+        return Err(Malformed::TooManyFields);
     }
     Ok(M::decode(data)?)
 }

@@ -64,6 +64,12 @@ fn fields(mut rest: &[u8]) -> impl Iterator<Item = Field<'_>> {
     })
 }
 
+/// Counts the strings and messages of under 64 bytes, and those in them, down to `depth` levels.
+pub fn count_short_fields(message: &[u8], depth: usize) -> usize {
+    let contents = fields(message).filter_map(|field| field.content).take_while(|_| depth > 0);
+    contents.map(|content| usize::from(content.len() < 64) + count_short_fields(content, depth - 1)).sum()
+}
+
 /// The message at `path`. If it was sent in several parts, they are joined, which is how protobuf merges them.
 pub fn nested(message: &[u8], path: &[u32]) -> Vec<u8> {
     let Some((&tag, below)) = path.split_first() else { return message.into() };
@@ -124,6 +130,17 @@ mod tests {
     fn result_with(metadata: &[u8]) -> Vec<u8> {
         let any = [field(1, format!("any.example/{REQUEST_METADATA}").as_bytes()), field(2, metadata)].concat();
         [field(99, b"a"), field(9, &[field(11, &any), field(98, b"b")].concat()), field(97, b"c")].concat()
+    }
+
+    #[test]
+    fn a_flood_of_empty_messages_is_refused_at_any_depth() {
+        use crate::proto::{self, completedactionlogger::CompletedAction};
+        let action = |outputs: usize| field(1, &field(3, &field(1, &field(2, b"").repeat(outputs))));
+        assert!(proto::decode_nested::<CompletedAction>(action(1000).into()).is_ok());
+        assert!(matches!(
+            proto::decode_nested::<CompletedAction>(action(600_000).into()),
+            Err(proto::Malformed::TooManyFields)
+        ));
     }
 
     #[test]

@@ -20,7 +20,7 @@ use tokio::sync::{oneshot, watch};
 const INLINE_BODY: usize = 2048;
 const INLINE_ATTACHMENT: usize = 256;
 /// What a record takes on disk besides its own bytes: sled's slack, index keys and rows for SQL.
-const RECORD_OVERHEAD: u64 = 2 * KIB;
+const RECORD_OVERHEAD: u64 = 4 * KIB;
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(2);
 /// Writing this many holds up commits for about a third of a second.
 const MOST_DEFERRED: usize = 12_000;
@@ -124,7 +124,7 @@ impl Committer {
 
         let (now, head) = (self.clock.now(), self.log.bounds().head.sequence);
         let is_due = now.abs_diff(self.checkpointed_at) >= CHECKPOINT_PERIOD;
-        let room = self.room.require(0, false);
+        let room = self.room.require_for_upkeep();
         let mut outcome = Ok(());
         if is_due || !settlers.is_empty() || self.tables.deferred_count() >= MOST_DEFERRED {
             let has_work = self.cursor < head || (is_due && room.is_ok());

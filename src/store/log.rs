@@ -112,7 +112,7 @@ pub struct Log {
     pub(super) payload_folder: PathBuf,
     /// Records by sequence number.
     pub(super) records: sled::Tree,
-    /// Sequence numbers by key, and by time the keys that outlive their records.
+    /// Sequence numbers by key, and by sequence number the keys that outlive their records.
     pub(super) keys: sled::Tree,
     pub(super) expiring_keys: sled::Tree,
     pub(super) index: sled::Tree,

@@ -2,15 +2,17 @@
 
 use super::committer::Committer;
 use super::error::Error;
-use super::log::{Bounds, FLOOR, Mark, Record, encode};
+use super::log::{Bounds, FLOOR, Mark, Record, decode, encode};
 use crate::base::time::DAY;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// A slice is twice the group before it, so that pruning keeps up with intake, and at least this.
 const SHORTEST_SLICE: usize = 500;
-/// A key stays known for this long even if its record goes sooner, since its sender may not have had our answer.
+/// Its sender may not have had our answer, so a key outlives a record that goes early: until it is this old, or this
+/// many records have followed it.
 const KEY_LIFE: Duration = DAY;
+const KEY_REACH: u64 = 50_000;
 
 #[derive(Clone, Copy)]
 pub struct Retention {
@@ -30,13 +32,13 @@ impl Committer {
         }
         self.views.iter().try_for_each(|view| view.forget(&records, &mut self.tables))?;
         for (key, record) in records.iter().filter_map(|record| Some((record.stored.key.as_ref()?, record))) {
-            match record.time_ms() + KEY_LIFE.as_millis() as u64 {
-                expiry if expiry <= now_ms => self.log.keys.remove(key)?,
-                expiry => self
-                    .log
+            if self.is_key_over(record.sequence, record.time_ms(), now_ms) {
+                self.log.keys.remove(key)?;
+            } else {
+                self.log
                     .expiring_keys
-                    .insert([expiry, record.sequence].map(u64::to_be_bytes).as_flattened(), key.as_str())?,
-            };
+                    .insert(record.sequence.to_be_bytes(), encode(&(record.sequence, record.time_ms(), key)))?;
+            }
         }
         self.log.database.insert(FLOOR, encode(&floor))?;
         self.log.bounds.send_modify(|bounds| bounds.floor = floor);
@@ -72,12 +74,21 @@ impl Committer {
         Ok((records, floor))
     }
 
+    fn is_key_over(&self, sequence: u64, time_ms: u64, now_ms: u64) -> bool {
+        time_ms + KEY_LIFE.as_millis() as u64 <= now_ms || sequence + KEY_REACH < self.log.bounds().head.sequence
+    }
+
     fn expire_keys(&self, now_ms: u64, most: usize) -> Result<usize, Error> {
-        let due: Vec<_> = self.log.expiring_keys.range(..now_ms.to_be_bytes()).take(most).collect::<Result<_, _>>()?;
-        for (when, key) in &due {
+        let mut count = 0;
+        for value in self.log.expiring_keys.iter().values().take(most) {
+            let (sequence, time_ms, key): (u64, u64, String) = decode(&value?)?;
+            if !self.is_key_over(sequence, time_ms, now_ms) {
+                break;
+            }
             self.log.keys.remove(key)?;
-            self.log.expiring_keys.remove(when)?;
+            self.log.expiring_keys.remove(sequence.to_be_bytes())?;
+            count += 1;
         }
-        Ok(due.len())
+        Ok(count)
     }
 }

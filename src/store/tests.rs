@@ -125,6 +125,6 @@ fn a_follower_holds_back_every_limit_but_that_on_size() {
     (0..6).for_each(|key| _ = append(&store, &key.to_string(), 10));
     follower.cursor.store(2, Relaxed);
     assert_eq!((tables(&store), store.log.backlog(follower).unwrap()), ((6, 4), 4));
-    append(&store, "large", 48_000);
+    append(&store, "large", 47_000);
     assert_eq!((tables(&store), follower.lost.load(Relaxed)), ((7, 1), 4));
 }

@@ -7,14 +7,20 @@ use crate::proto::buildyard::{GetOriginRequest, PurgeRequest, Purged, purge_requ
 use std::sync::Arc;
 use tonic::Status;
 
-fn action_key(instance: Instance, action: &str) -> Result<ActionKey, Error> {
-    let Digest { hash, size } = action.parse()?;
-    Ok(ActionKey { instance, hash, size: Some(size) })
+fn action_keys(instance: Instance, action: &str) -> Result<Vec<ActionKey>, Error> {
+    let key = |Digest { hash, size }| ActionKey { instance: instance.clone(), hash, size: Some(size) };
+    Ok(Digest::readings(action)?.into_iter().map(key).collect())
 }
 
 pub async fn get_origin(api: Arc<Api>, mut call: Call) -> Reply {
     let request: GetOriginRequest = call.only_message().await?;
-    framing::reply(&api.cache.origin(&action_key(Instance::parse(&request.instance_name)?, &request.action)?).await?)
+    for action in action_keys(Instance::parse(&request.instance_name)?, &request.action)? {
+        match api.cache.origin(&action).await {
+            Err(error) if error.is_absent() => {}
+            origin => return framing::reply(&origin?),
+        }
+    }
+    Err(Error::NotFound(format!("the result of action {}", request.action)).into())
 }
 
 pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
@@ -22,7 +28,7 @@ pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
     let (cache, instance) = (&api.cache, instance_name.as_deref().map(Instance::parse).transpose()?);
     let results = match selector.clone() {
         Some(Selector::Action(action)) => {
-            cache.purge_action(&action_key(instance.unwrap_or_default(), &action)?).await?.into()
+            cache.purge_actions(action_keys(instance.unwrap_or_default(), &action)?).await?
         }
         Some(Selector::InvocationId(id)) if !id.is_empty() => {
             cache.purge_where(instance, move |origin| origin.invocation_id == id).await?

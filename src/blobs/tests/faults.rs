@@ -102,7 +102,7 @@ fn a_full_disk_refuses_writes_and_gives_up_only_what_has_long_been_idle() {
     let fixture = Fixture::new(64 * MIB);
     (0..100).for_each(|index| fixture.put(&index.to_string(), &content(index, 20_000)).unwrap());
     fixture.store.tick().unwrap();
-    *fixture.disk.free.lock() = GIB / 2;
+    *fixture.disk.free.lock() = GIB / 4 * 3;
     (0..10).for_each(|_| fixture.store.trim().unwrap());
     assert!(matches!(fixture.put("new", b"refused"), Err(Error::DiskFull(_))));
     assert_eq!(fixture.store.usage().entries, 100);

@@ -168,7 +168,9 @@ fn insert_invocation(
     let [username, host] = ["username", "host"].map(|scope| scopes.get(scope).map(|values| values[0]));
     let mut statement = connection.prepare_cached(
         "INSERT INTO invocations VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12) ON CONFLICT DO UPDATE SET
-         correlated_id = ?3, uri = ?4, tool = ?5, tool_version = ?6, username = ?7, host = ?8, scopes = ?9, last_seen = ?11",
+         correlated_id = coalesce(?3, correlated_id), uri = coalesce(?4, uri), tool = coalesce(?5, tool),
+         tool_version = coalesce(?6, tool_version), username = coalesce(?7, username), host = coalesce(?8, host),
+         scopes = iif(?9 = '{}', scopes, ?9), last_seen = ?11",
     )?;
     let scopes = serde_json::json!(scopes).to_string();
     let [correlated, uri, tool, version] = [&it.correlated, &it.uri, &it.tool, &it.tool_version].map(|it| text(it));

@@ -1,13 +1,15 @@
 //! Runs a user's SQL within bounds.
 
-use crate::base::size::{MIB, Size};
+use crate::base::size::{KIB, MIB, Size};
 use crate::history::Error;
 use crate::proto::buildyard::{Cell, QueryResult, Row, cell};
 use bytes::Bytes;
+use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rusqlite::limits::Limit;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
+use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,7 +21,7 @@ const RESULT_BYTES: u64 = 32 * MIB;
 /// For all of SQLite. Sorting and grouping stay in memory, so that a query makes no file.
 const HEAP: u64 = 256 * MIB;
 /// Some functions take time by the square of this, and cannot be interrupted.
-const LONGEST_VALUE: u64 = MIB;
+const LONGEST_VALUE: u64 = 256 * KIB;
 
 pub fn connect(path: &Path) -> Result<Connection, Error> {
     let mut connection =
@@ -32,6 +34,11 @@ pub fn connect(path: &Path) -> Result<Connection, Error> {
     connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, LONGEST_VALUE as i32)?;
     connection.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, 2000)?;
     connection.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
+    // SQLite's own take the product of their arguments' lengths, in one step that no time limit can end.
+    for (name, start, end) in [("ltrim", true, false), ("rtrim", false, true), ("trim", true, true)] {
+        let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+        connection.create_scalar_function(name, 2, flags, move |call| Ok(trim(call, start, end)))?;
+    }
     // A table-valued function registers itself on first use, which the authorizer would take for a write.
     connection.execute_batch("SELECT 1 FROM json_each('[]'), json_tree('[]')")?;
     // A read-only connection alone still allows ATTACH, VACUUM INTO, pragmas and temporary tables.
@@ -43,6 +50,21 @@ pub fn connect(path: &Path) -> Result<Connection, Error> {
         _ => Authorization::Deny,
     }))?;
     Ok(connection)
+}
+
+fn trim(call: &Context<'_>, start: bool, end: bool) -> Option<String> {
+    let text = |argument| match call.get_raw(argument) {
+        ValueRef::Null => None,
+        ValueRef::Integer(number) => Some(number.to_string()),
+        ValueRef::Real(number) => Some(format!("{number:?}")),
+        ValueRef::Text(bytes) | ValueRef::Blob(bytes) => Some(String::from_utf8_lossy(bytes).into()),
+    };
+    let (text, unwanted) = (text(0)?, text(1)?.chars().collect::<HashSet<_>>());
+    Some(
+        text.trim_start_matches(|c| start && unwanted.contains(&c))
+            .trim_end_matches(|c| end && unwanted.contains(&c))
+            .into(),
+    )
 }
 
 pub fn run(mut connection: Connection, sql: &str, is_abandoned: Arc<AtomicBool>) -> Result<QueryResult, Error> {
@@ -105,5 +127,23 @@ fn explain(error: rusqlite::Error) -> Error {
         }
         Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::SystemIoFailure) => Error::Sql(error),
         _ => Error::Invalid(format!("the query is wrong: {}", &message[..message.floor_char_boundary(500)])),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn our_trim_functions_answer_as_those_of_sqlite_do() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("history.sqlite");
+        let plain = Connection::open(&path).unwrap();
+        plain.execute_batch(include_str!("schema.sql")).unwrap();
+        let sql = "SELECT ltrim('//é/a/', '/é'), rtrim('//a:b', 'b:'), trim(1001, 1), trim(1.0, '0'), trim(NULL, 'a'), trim('a', '')";
+        assert_eq!(
+            run(connect(&path).unwrap(), sql, Arc::default()).unwrap(),
+            run(plain, sql, Arc::default()).unwrap()
+        );
     }
 }
