@@ -94,3 +94,15 @@ async fn a_purge_that_selects_nothing_clearly_removes_nothing() {
     }
     assert!(is_stored(&client, &action).await);
 }
+
+#[tokio::test]
+async fn a_digest_as_lookups_shows_it_finds_a_blake3_result() {
+    let (daemon, action) = (Daemon::start().await, Blob::hashed(Function::Blake3, "action"));
+    let (build, client) = (Build::by("priya"), daemon.client().await.function(Function::Blake3));
+    build.on(&client).put_result(&action, &result_with([])).await.unwrap();
+    let lookups = daemon.json(&["lookups", &build.id, "--instance", YARD]).await;
+    let shown = lookups[0]["action"].as_str().unwrap();
+    assert_eq!(daemon.json(&["origin", shown, "--instance", YARD]).await["user"], "priya");
+    assert_eq!(daemon.json(&["purge", "--action", shown, "--instance", YARD]).await, json!({"results": 1}));
+    assert!(!is_stored(&client.instance(YARD), &action).await);
+}

@@ -122,3 +122,15 @@ async fn odd_metadata_never_fails_a_cache_call() {
     assert_eq!(client.list("yard/correlatedInvocations", "username=omar").await, [after.correlated]);
     assert_eq!(daemon.sql("SELECT id FROM invocations WHERE username = 'omar'").await, json!([[after.id]]));
 }
+
+#[tokio::test]
+async fn a_later_call_that_says_less_does_not_blank_an_invocation() {
+    let (daemon, mut build) = (Daemon::start().await, Build::by("priya"));
+    let client = daemon.client().await;
+    for _ in 0..2 {
+        build.call(&client).await;
+        let rows = daemon.json(&["sql", "SELECT username FROM invocations"]).await;
+        assert_eq!(rows, json!([{"username": "priya"}]));
+        build.correlated = "worker-7".into();
+    }
+}
