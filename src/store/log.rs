@@ -10,6 +10,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -119,14 +120,22 @@ pub struct Log {
     pub(super) state: sled::Tree,
     /// Its default tree holds the floor and the cursors.
     pub(super) database: sled::Db,
-    file: File,
 }
 
 pub(super) const FLOOR: &str = "floor";
 
+fn sync_file(path: &Path) -> io::Result<()> {
+    match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        file => file.and_then(|file| file.sync_data()).at(path),
+    }
+}
+
 impl Log {
     pub(super) fn open(folder: &Path, followers: &[String]) -> Result<Self, Error> {
         let path = folder.join("sled");
+        // After kill -9, sled's last write may be in the page cache alone, and sled is about to build on it.
+        sync_file(&path.join("db"))?;
         let database = sled::Config::new().path(&path).cache_capacity(CACHE).open()?;
         let id = setting(&database, "id")?.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
         database.insert("id", encode(&id))?;
@@ -151,22 +160,21 @@ impl Log {
             expiring_keys: database.open_tree("expiring-keys")?,
             index: database.open_tree("index")?,
             state: database.open_tree("state")?,
-            file: File::open(path.join("db")).at(&path)?,
+
             database,
         };
         std::fs::create_dir_all(&log.payload_folder).at(&log.payload_folder)?;
-        // After kill -9, what sled has just read may be in the page cache alone.
         log.sync()?;
+        sync_file(&path.join("conf"))?;
         for folder in [&path, folder].into_iter().chain(folder.parent()) {
             files::sync_folder(folder)?;
         }
         Ok(log)
     }
 
-    /// sled's own flush only starts the writing, which a power cut undoes.
+    /// See [`super::durable_writes`].
     pub(super) fn sync(&self) -> Result<(), Error> {
-        self.database.flush()?;
-        self.file.sync_data().map_err(|error| Error::Database(error.to_string()))
+        Ok(self.database.flush().map(drop)?)
     }
 
     pub fn bounds(&self) -> Bounds {

@@ -2,6 +2,7 @@
 //! docs/storage.md gives its formats and invariants.
 
 mod committer;
+mod durable_writes;
 mod error;
 mod log;
 mod payloads;
