@@ -1,13 +1,17 @@
 //! buildyard: a remote build cache in one daemon. docs/architecture.md is the map of these modules.
 
+mod access;
 mod api;
 mod base;
 mod blobs;
 mod cache;
 mod cli;
 mod daemon;
+mod execution;
 mod history;
+mod lease;
 mod proto;
+mod sandbox;
 mod store;
 
 #[global_allocator]

@@ -35,6 +35,7 @@ impl Api {
     pub(super) async fn render_metrics(&self) -> Result<String, std::fmt::Error> {
         let (status, mut registry) = (self.status().await, Registry::with_prefix("buildyard"));
         let (cache, history) = (status.cache.unwrap_or_default(), status.history.unwrap_or_default());
+        let execution = status.execution.unwrap_or_default();
         registry.register("requests", "Requests by how their reply began", self.metrics.requests.clone());
         registry.register("request_duration_seconds", "Time until the reply began", self.metrics.durations.clone());
 
@@ -52,6 +53,8 @@ impl Api {
             ("cache_evictions", "Entries evicted", cache.evicted_entries),
             ("cache_recent_evictions", "Entries evicted within three hours of use", cache.evicted_recent_entries),
             ("cache_damaged", "Entries found damaged and dropped", cache.damaged_entries),
+            ("executions_completed", "Executions that are over", execution.completed),
+            ("executions_merged", "Requests that joined an identical execution", execution.merged),
             ("history_logged_actions", "Completed actions logged", history.logged_actions),
             ("history_duplicate_actions", "Completed actions that came again", history.duplicate_actions),
             (
@@ -67,6 +70,14 @@ impl Api {
             ("cache_size_bytes", "What the cache has on disk", cache.size_bytes),
             ("cache_max_size_bytes", "The setting cache.max_size", cache.max_size_bytes),
             ("cache_entries", "Entries in the cache", cache.entries),
+            ("executions_queued", "Executions that wait for a slot or a worker", execution.queued),
+            ("executions_running", "Executions in a slot or on a worker", execution.running),
+            ("execution_slots", "Slots of this machine", execution.slots.into()),
+            (
+                "execution_worker_slots",
+                "Slots of attached workers",
+                execution.workers.iter().map(|it| u64::from(it.slots)).sum(),
+            ),
             ("history_executions", "Executions in the log", history.executions),
             ("history_size_bytes", "What counts against history.max_size", history.size_bytes),
             (

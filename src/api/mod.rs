@@ -9,8 +9,10 @@ mod status;
 pub use body::Body;
 pub use status::About;
 
+use crate::access::{Access, Peer};
 use crate::base::memory::Memory;
 use crate::cache::Cache;
+use crate::execution::Executions;
 use crate::history::History;
 use ::http::{Request, Response, header};
 use hyper::body::Incoming;
@@ -18,12 +20,19 @@ use std::sync::Arc;
 use std::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-/// The writer of every result, since callers have no credentials.
-const ANONYMOUS: &str = "anonymous";
+/// What the routes lead to.
+pub struct Domains {
+    pub access: Arc<Access>,
+    pub cache: Arc<Cache>,
+    pub history: Arc<History>,
+    pub executions: Arc<Executions>,
+}
 
 pub struct Api {
+    access: Arc<Access>,
     cache: Arc<Cache>,
     history: Arc<History>,
+    executions: Arc<Executions>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
     memory: Memory,
@@ -34,12 +43,20 @@ pub struct Api {
 }
 
 impl Api {
-    pub async fn new(cache: Arc<Cache>, history: Arc<History>, memory: Memory, about: About) -> anyhow::Result<Self> {
+    pub async fn new(
+        Domains { access, cache, history, executions }: Domains,
+        memory: Memory,
+        about: About,
+    ) -> anyhow::Result<Self> {
         let standard = grpc::StandardServices::new().await?;
+        let stopping = CancellationToken::new();
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(standard.report_stalls(executions.stalled())));
         Ok(Self {
+            access,
             cache,
             history,
-            stopping: CancellationToken::new(),
+            executions,
+            stopping,
             memory,
             about,
             started: Instant::now(),
@@ -49,12 +66,12 @@ impl Api {
     }
 
     /// gRPC and HTTP share every listener; the content type tells them apart.
-    pub async fn serve(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+    pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
         let content_type = request.headers().get(header::CONTENT_TYPE);
         if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-            grpc::serve(self, request).await
+            grpc::serve(self, request, peer).await
         } else {
-            Box::pin(http::serve(self, request)).await
+            Box::pin(http::serve(self, request, peer)).await
         }
     }
 

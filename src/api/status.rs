@@ -35,7 +35,8 @@ impl Api {
                 evicted_recent_entries: usage.evicted_recent,
                 damaged_entries: usage.damaged,
             }),
-            warnings: [self.cache.warnings(), self.history.warnings()].concat(),
+            warnings: [self.cache.warnings(), self.history.warnings(), self.executions.warnings()].concat(),
+            execution: Some(self.executions.status()),
             history: Some(history),
         }
     }

@@ -1,7 +1,11 @@
 //! File operations whose errors name the file.
 
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
+use rustix::io::Errno;
+use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
 pub trait AtPath<T> {
@@ -35,6 +39,63 @@ pub fn remove(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).at(path),
         _ => Ok(()),
+    }
+}
+
+/// Opens a folder of ours without following a link, and takes back the rights to it that a command gave up.
+pub fn open_folder(parent: impl AsFd, name: impl rustix::path::Arg + Copy) -> rustix::io::Result<OwnedFd> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let open = || rustix::fs::openat(&parent, name, flags, Mode::empty());
+    match open() {
+        Ok(folder) if Mode::from_raw_mode(rustix::fs::fstat(&folder)?.st_mode).contains(Mode::RWXU) => Ok(folder),
+        Ok(_) | Err(Errno::ACCESS) => {
+            rustix::fs::chmodat(&parent, name, Mode::RWXU, AtFlags::empty()).and_then(|()| open())
+        }
+        failure => failure,
+    }
+}
+
+/// The entries of an open folder. A type may be unknown.
+pub fn entries(folder: impl AsFd) -> rustix::io::Result<impl Iterator<Item = rustix::io::Result<(CString, FileType)>>> {
+    let entries =
+        Dir::read_from(folder)?.map(|entry| entry.map(|entry| (entry.file_name().to_owned(), entry.file_type())));
+    Ok(entries.filter(|entry| !entry.as_ref().is_ok_and(|(name, _)| matches!(name.as_bytes(), b"." | b".."))))
+}
+
+/// Removes a folder that may be gone already, however deep it is and whatever its permissions. Nothing may be using it.
+pub fn remove_tree(path: &Path) -> io::Result<()> {
+    let remove_files = |folder: &OwnedFd| {
+        let mut folders = Vec::new();
+        for entry in entries(folder)? {
+            let (name, kind) = entry?;
+            match if kind.is_dir() { Err(Errno::ISDIR) } else { rustix::fs::unlinkat(folder, &name, AtFlags::empty()) }
+            {
+                Err(Errno::ISDIR) => folders.push(name),
+                outcome => outcome?,
+            }
+        }
+        Ok::<_, Errno>(folders)
+    };
+    let empty = |mut folder: OwnedFd| {
+        // For each level, the folders that are left. Only the deepest is open, and it is the last of the level above.
+        let mut levels = vec![remove_files(&folder)?];
+        loop {
+            if let Some(name) = levels.last().and_then(|level| level.last()) {
+                folder = open_folder(&folder, name.as_c_str())?;
+                levels.push(remove_files(&folder)?);
+                continue;
+            }
+            levels.pop();
+            let Some(emptied) = levels.last_mut().and_then(Vec::pop) else { return Ok(()) };
+            folder = open_folder(&folder, "..")?;
+            rustix::fs::unlinkat(&folder, &emptied, AtFlags::REMOVEDIR)?;
+        }
+    };
+    match open_folder(rustix::fs::CWD, path) {
+        Err(Errno::NOENT) => Ok(()),
+        // An unconfined command can put anything in its place.
+        Err(Errno::NOTDIR | Errno::LOOP) => remove(path),
+        folder => folder.and_then(empty).at(path).and_then(|()| fs::remove_dir(path).at(path)),
     }
 }
 

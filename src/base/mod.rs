@@ -2,6 +2,7 @@
 
 pub mod background;
 pub mod clock;
+pub mod connection;
 pub mod disk;
 pub mod files;
 pub mod memory;

@@ -155,6 +155,10 @@ impl Blobs {
         self.store.limits.largest_value
     }
 
+    pub fn losses(&self) -> u64 {
+        self.store.losses()
+    }
+
     pub fn usage(&self) -> Usage {
         self.store.usage()
     }

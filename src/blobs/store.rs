@@ -194,6 +194,10 @@ impl Store {
         Ok(())
     }
 
+    pub fn losses(&self) -> u64 {
+        self.evicted.load(Relaxed) + self.damaged.load(Relaxed)
+    }
+
     pub fn usage(&self) -> Usage {
         Usage {
             max_size: self.limits.max_size,

@@ -87,7 +87,7 @@ impl Cache {
     }
 
     /// A download for our own use. The caller has reserved its memory.
-    pub(super) async fn open_plain(self: &Arc<Self>, digest: &Digest) -> Result<Download, Error> {
+    pub async fn open_plain(self: &Arc<Self>, digest: &Digest) -> Result<Download, Error> {
         Download::new(self, self.find(&Item::Blob(*digest)).await?, Part::whole(Encoding::Plain), LARGE_PIECE)
     }
 

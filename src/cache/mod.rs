@@ -194,6 +194,11 @@ impl Cache {
         self.blobs.give_way().inspect_err(|error| tracing::error!(%error, "the cache cannot give way")).unwrap_or(false)
     }
 
+    /// While this stays the same, no blob has left the cache.
+    pub fn losses(&self) -> u64 {
+        self.blobs.losses()
+    }
+
     pub fn usage(&self) -> blobs::Usage {
         self.blobs.usage()
     }

@@ -1,7 +1,7 @@
 //! Action results. One is a hit only while every blob that it names is stored.
 
 use super::{Cache, Digest, DigestFunction, Error, Hash, Instance, MAX_BATCH};
-use crate::base::memory::tie;
+use crate::base::memory::{Reservation, tie};
 use crate::base::text::quote;
 use crate::blobs::{Key, Kind};
 use crate::proto::buildyard::Origin;
@@ -24,6 +24,12 @@ pub struct Inline {
     pub stdout: bool,
     pub stderr: bool,
     pub files: Vec<String>,
+}
+
+impl Inline {
+    pub fn is_asked(&self) -> bool {
+        self.stdout || self.stderr || !self.files.is_empty()
+    }
 }
 
 /// The stored form. Being protobuf, it can gain fields.
@@ -183,10 +189,27 @@ impl Cache {
         let function = action.hash.function();
         self.require_outputs(function, &mut result).await?;
 
-        let (files, mut room) = (inline.files.iter().map(String::as_str).collect::<HashSet<_>>(), MAX_BATCH);
-        room = room.saturating_sub(stored.result.len() as u64);
+        let encoded = match self.inline(function, &mut result, inline).await? {
+            Some(memory) => tie(result.encode_to_vec().into(), memory),
+            None => stored.result,
+        };
+        Ok(Hit { encoded, metadata: result.execution_metadata })
+    }
+
+    /// Fills in the contents that are asked for and fit in a message. Returns the memory for them, if there are any.
+    pub async fn inline(
+        self: &Arc<Self>,
+        function: DigestFunction,
+        result: &mut reapi::ActionResult,
+        inline: &Inline,
+    ) -> Result<Option<Reservation>, Error> {
+        if !inline.is_asked() {
+            return Ok(None);
+        }
+        let files: HashSet<_> = inline.files.iter().map(String::as_str).collect();
+        let mut room = MAX_BATCH.saturating_sub(result.encoded_len() as u64);
         let mut wanted = Vec::new();
-        for Slot { place, digest, contents } in slots(&mut result) {
+        for Slot { place, digest, contents } in slots(result) {
             let is_asked = match place {
                 Place::Stdout => inline.stdout,
                 Place::Stderr => inline.stderr,
@@ -200,13 +223,13 @@ impl Cache {
             }
         }
         if wanted.is_empty() {
-            return Ok(Hit { encoded: stored.result, metadata: result.execution_metadata });
+            return Ok(None);
         }
         let memory = self.memory.reserve(2 * (MAX_BATCH - room)).await?;
         for (blob, contents) in wanted {
             *contents = self.read_blob(&blob).await?;
         }
-        Ok(Hit { encoded: tie(result.encode_to_vec().into(), memory), metadata: result.execution_metadata })
+        Ok(Some(memory))
     }
 
     async fn require_outputs(

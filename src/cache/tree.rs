@@ -67,7 +67,8 @@ impl Walk {
 }
 
 impl Cache {
-    async fn read_message(self: &Arc<Self>, digest: &Digest) -> Result<(Bytes, Reservation), Error> {
+    /// For a blob that must be decoded whole.
+    pub async fn read_message(self: &Arc<Self>, digest: &Digest) -> Result<(Bytes, Reservation), Error> {
         if !self.contains(digest) {
             return Err(Error::NotFound(format!("blob {digest}")));
         }

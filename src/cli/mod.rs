@@ -11,12 +11,13 @@ mod table;
 
 use crate::base::text::{printable, steers};
 use crate::daemon::{self, settings};
+use crate::sandbox;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-/// A remote build cache for Bazel and its relatives, in one daemon that needs no configuration.
+/// A remote build cache and executor for Bazel and its relatives, in one daemon that needs no configuration.
 #[derive(Parser)]
 #[command(version, max_term_width = 110)]
 struct Arguments {
@@ -28,6 +29,13 @@ struct Arguments {
 enum Command {
     /// Run the daemon
     Serve(settings::Flags),
+    /// Run actions for a daemon on another machine
+    Worker {
+        #[command(flatten)]
+        flags: settings::worker::Flags,
+        #[command(flatten)]
+        target: client::Target,
+    },
     /// Show how the daemon is doing
     Status(status::Arguments),
     /// Print the settings that make a build tool use this daemon
@@ -38,6 +46,8 @@ enum Command {
     Ls(operations::ListArguments),
     /// Show executions
     Get(operations::GetArguments),
+    /// End executions that are queued or running
+    Cancel(operations::GetArguments),
     /// List an invocation's action cache hits, misses and stores
     Lookups(reports::LookupArguments),
     /// Add up what actions cost, and what cache hits avoided
@@ -48,16 +58,22 @@ enum Command {
     Origin(results::OriginArguments),
     /// Remove cached results
     Purge(results::PurgeArguments),
+    #[command(name = sandbox::KEEPER_COMMAND, hide = true)]
+    Keeper,
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(flags) => settings::Settings::load(flags).and_then(daemon::run),
+        Command::Worker { flags, target } => settings::worker::Settings::load(flags)
+            .and_then(|settings| daemon::worker::run(settings, target.instance(), || target.connect_on_demand())),
+        Command::Keeper => sandbox::keep().map_err(Into::into),
         Command::Status(arguments) => as_client(status::run(arguments)),
         Command::Setup(arguments) => as_client(setup::run(arguments)),
         Command::Cat(arguments) => as_client(cat::run(arguments)),
         Command::Ls(arguments) => as_client(operations::list(arguments)),
         Command::Get(arguments) => as_client(operations::get(arguments)),
+        Command::Cancel(arguments) => as_client(operations::cancel(arguments)),
         Command::Lookups(arguments) => as_client(reports::lookups(arguments)),
         Command::Cost(arguments) => as_client(reports::cost(arguments)),
         Command::Sql(arguments) => as_client(reports::sql(arguments)),

@@ -4,7 +4,8 @@ use super::client::Target;
 use super::{print, print_json};
 use crate::base::text::printable;
 use crate::proto::longrunning::{
-    GetOperationRequest, ListOperationsRequest, Operation, operation, operations_client::OperationsClient,
+    CancelOperationRequest, GetOperationRequest, ListOperationsRequest, Operation, operation,
+    operations_client::OperationsClient,
 };
 use crate::proto::resourceusage::{MonetaryResourceUsage, PosixResourceUsage};
 use crate::proto::{self, reapi};
@@ -58,6 +59,16 @@ pub async fn list(ListArguments { name, filter, target }: ListArguments) -> Resu
         }
         request.page_token = page.next_page_token;
     }
+}
+
+pub async fn cancel(GetArguments { names, target }: GetArguments) -> Result<()> {
+    let (mut client, mut failures) = (OperationsClient::new(target.connect().await?), Vec::new());
+    for name in names {
+        let outcome = client.cancel_operation(CancelOperationRequest { name }).await;
+        failures.extend(outcome.err().map(|status| status.message().to_owned()));
+    }
+    anyhow::ensure!(failures.is_empty(), failures.join("\n"));
+    Ok(())
 }
 
 /// A name that is not found fails the command, but only after the others are shown.

@@ -42,6 +42,15 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
             ),
         ),
     ];
+    let execution = status.execution.unwrap_or_default();
+    rows.push(("Slots", format!("{} ({})", execution.slots, execution.sandbox)));
+    rows.push((
+        "Executions",
+        format!("{} queued, {} running, {} completed", execution.queued, execution.running, execution.completed),
+    ));
+    rows.extend(execution.workers.iter().map(|it| {
+        ("Worker", format!("{}, {} of {} slots busy, {}", it.name, it.running, it.slots, it.platform.join(" ")))
+    }));
     rows.extend(history.forwarding.iter().map(|to| ("Forwarding", format!("{}, {} waiting", to.address, to.backlog))));
     rows.extend(status.warnings.into_iter().map(|warning| ("Warning", warning)));
     print(&rows.iter().map(|(label, text)| format!("{label:<11}{}\n", printable(text))).collect::<String>())

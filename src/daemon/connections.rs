@@ -1,6 +1,7 @@
 //! Accepts connections and speaks HTTP/1.1 or HTTP/2 on each.
 
 use super::listener::Listener;
+use crate::access::Peer;
 use crate::api::Api;
 use futures_util::FutureExt;
 use hyper::service::service_fn;
@@ -69,15 +70,24 @@ impl Connections {
                 let (stream, _) = listener.accept().await?;
                 // It fails only on a connection that is already gone.
                 let _ = stream.set_nodelay(true);
-                self.tasks.spawn(self.clone().serve(stream));
+                self.tasks.spawn(self.clone().serve(stream, Peer::Unknown));
             }
-            Listener::Unix(listener, _) => _ = self.tasks.spawn(self.clone().serve(listener.accept().await?.0)),
+            Listener::Unix(listener, _) => {
+                _ = self.tasks.spawn(self.clone().serve(listener.accept().await?.0, Peer::Unknown))
+            }
+            Listener::Admin(listener, _) => {
+                let (stream, _) = listener.accept().await?;
+                // The socket's mode says the same, but is set only after it exists.
+                if stream.peer_cred().is_ok_and(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid())) {
+                    self.tasks.spawn(self.clone().serve(stream, Peer::Admin));
+                }
+            }
         }
         Ok(())
     }
 
-    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        let service = service_fn(|request| self.api.clone().serve(request).map(Ok::<_, Infallible>));
+    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer) {
+        let service = service_fn(|request| self.api.clone().serve(request, peer.clone()).map(Ok::<_, Infallible>));
         let mut connection = std::pin::pin!(self.builder.serve_connection(TokioIo::new(stream), service));
         let outcome = match self.closing.run_until_cancelled(connection.as_mut()).await {
             Some(outcome) => outcome,

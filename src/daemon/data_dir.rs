@@ -12,11 +12,11 @@ const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "buildyard data format ";
 
 /// systemd's state folder, else the user's XDG data folder.
-pub fn default_data_dir() -> Option<PathBuf> {
+pub fn default_folder(name: &str) -> Option<PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let state = variable("STATE_DIRECTORY").and_then(|list| env::split_paths(&list).next());
     let data_home = || variable("XDG_DATA_HOME").or_else(|| Some(env::home_dir()?.join(".local/share")));
-    state.or_else(|| Some(data_home()?.join("buildyard")))
+    state.or_else(|| Some(data_home()?.join(name)))
 }
 
 pub fn admin_socket(data_dir: &Path) -> PathBuf {

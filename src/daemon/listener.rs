@@ -20,6 +20,7 @@ pub enum Resolved {
 pub enum Listener {
     Tcp(TcpListener, SocketAddr),
     Unix(UnixListener, PathBuf),
+    Admin(UnixListener, PathBuf),
 }
 
 /// Refuses what other machines could reach, because callers are not authenticated.
@@ -46,15 +47,13 @@ impl Listener {
         match address {
             Resolved::Tcp(address) => bind_tcp(*address)
                 .with_context(|| format!("cannot listen on {address} (choose another address with --listen)")),
-            Resolved::Unix(path) => {
-                bind_unix(path).with_context(|| format!("cannot listen on unix:{}", path.display()))
-            }
+            Resolved::Unix(path) => Ok(Self::Unix(bind_unix(path)?, path.clone())),
         }
     }
 
     /// For our own user alone, and root.
-    pub fn bind_private(path: &Path) -> Result<Self> {
-        let listener = Self::bind(&Resolved::Unix(path.into()))?;
+    pub fn bind_admin(path: &Path) -> Result<Self> {
+        let listener = Self::Admin(bind_unix(path)?, path.into());
         fs::set_permissions(path, Permissions::from_mode(0o600)).with_context(|| path.display().to_string())?;
         Ok(listener)
     }
@@ -62,7 +61,7 @@ impl Listener {
     pub fn address(&self) -> Address {
         match self {
             Self::Tcp(_, address) => Address::Tcp { host: address.ip().to_string(), port: address.port() },
-            Self::Unix(_, path) => Address::Unix(path.clone()),
+            Self::Unix(_, path) | Self::Admin(_, path) => Address::Unix(path.clone()),
         }
     }
 }
@@ -75,21 +74,24 @@ fn bind_tcp(address: SocketAddr) -> io::Result<Listener> {
     Ok(Listener::Tcp(socket.listen(BACKLOG)?, bound))
 }
 
-fn bind_unix(path: &Path) -> Result<Listener> {
-    if let Ok(existing) = fs::symlink_metadata(path) {
-        ensure!(existing.file_type().is_socket(), "there is a file of that name");
-        match with_short_path(path, |path| std::os::unix::net::UnixStream::connect(path)) {
-            // Left behind by a process that was killed.
-            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-            _ => bail!("another process is listening there"),
+fn bind_unix(path: &Path) -> Result<UnixListener> {
+    let bind = || {
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "there is a file of that name");
+            match with_short_path(path, |path| std::os::unix::net::UnixStream::connect(path)) {
+                // Left behind by a process that was killed.
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+                _ => bail!("another process is listening there"),
+            }
         }
-    }
-    Ok(Listener::Unix(with_short_path(path, |path| UnixListener::bind(path))?, path.into()))
+        Ok(with_short_path(path, |path| UnixListener::bind(path))?)
+    };
+    bind().with_context(|| format!("cannot listen on unix:{}", path.display()))
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
+        if let Self::Unix(_, path) | Self::Admin(_, path) = self {
             // One that stays is replaced at the next start.
             let _ = fs::remove_file(path);
         }

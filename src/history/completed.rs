@@ -1,6 +1,6 @@
 //! Completed actions: taking them in, and giving one back as an operation.
 
-use super::event::{Event, Execution, Invocation, Work, label};
+use super::event::{Event, Execution, Invocation, Request, Work, label};
 use super::usage::Usage;
 use super::{Error, History, RECORDS_IN_FLIGHT};
 use crate::base::memory::tie;
@@ -8,11 +8,12 @@ use crate::base::text::quote;
 use crate::base::time::DAY;
 use crate::proto::completedactionlogger::CompletedAction;
 use crate::proto::longrunning::{Operation, operation};
+use crate::proto::raw::RequestMetadata;
 use crate::proto::{self, reapi, wire};
 use crate::store::{self, Appended, Entry, Ticket, Topic};
 use bytes::Bytes;
 use prost::Message;
-use prost_types::{Any, Timestamp};
+use prost_types::Timestamp;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -74,15 +75,41 @@ impl History {
     /// Takes an encoded CompletedAction, or `None` for one that was too large to read. Nothing about a record is an
     /// error, since its sender would try again for ever, with all others waiting behind it.
     pub async fn log_completed(self: &Arc<Self>, message: Option<Bytes>) -> Receipt {
+        self.log(message, None, false).await
+    }
+
+    /// An execution of ours. It is put down to `asker`, since a result may be absent, or another invocation's.
+    pub async fn log_own(
+        self: &Arc<Self>,
+        action: &CompletedAction,
+        asker: &RequestMetadata,
+        is_listed: bool,
+    ) -> Receipt {
+        self.log(Some(action.encode_to_vec().into()), Some(asker), is_listed).await
+    }
+
+    /// Lists the execution `id`, which is in flight, under the invocation of `asker`.
+    pub fn log_request(&self, instance: &str, id: &str, asker: &RequestMetadata, is_first: bool) -> Ticket {
+        let invocation = Invocation::new(instance, asker, &self.options.index_scopes);
+        let body = store::encode(&Event::Request(Request { id: id.into(), invocation, is_first }.into())).into();
+        self.store.append(Entry { topic: Topic::History, key: None, body, attachment: Bytes::new(), is_counted: false })
+    }
+
+    async fn log(
+        self: &Arc<Self>,
+        message: Option<Bytes>,
+        asker: Option<&RequestMetadata>,
+        is_listed: bool,
+    ) -> Receipt {
         let weight = (4 + message.as_ref().map_or(0, Bytes::len) / 1024).min(RECORDS_IN_FLIGHT);
         let turn = self.records.clone().acquire_many_owned(weight as u32).await.ok();
-        let (entry, is_flawed) = message.and_then(|message| self.entry(message)).unzip();
+        let (entry, is_flawed) = message.and_then(|message| self.entry(message, asker, is_listed)).unzip();
         // The turn ends with the commit, not with the acknowledgement, which a client may be slow to take.
         let ticket = entry.map(|entry| self.store.append(Entry { body: tie(entry.body, turn), ..entry }));
         Receipt { history: self.clone(), ticket, is_flawed: is_flawed.unwrap_or(true) }
     }
 
-    fn entry(&self, message: Bytes) -> Option<(Entry, bool)> {
+    fn entry(&self, message: Bytes, asker: Option<&RequestMetadata>, is_listed: bool) -> Option<(Entry, bool)> {
         let action: CompletedAction = proto::decode_nested(message.clone()).ok()?;
         let mut attachment = wire::without_passwords(message, &RESULT);
         let historical = action.historical_execute_response?;
@@ -99,7 +126,7 @@ impl History {
         let exit_code = response.result.as_ref().map(|result| result.exit_code);
         let metadata = response.result.and_then(|result| result.execution_metadata).unwrap_or_default();
         let Usage { request, posix, expenses, is_flawed } = Usage::of(&metadata);
-        let request = request.unwrap_or_default();
+        let request = asker.cloned().or(request).unwrap_or_default();
         let cpu_times = posix.iter().flat_map(|posix| [posix.user_time, posix.system_time]).flatten();
         let execution = Execution {
             id: execution_id(&uuid),
@@ -123,6 +150,7 @@ impl History {
             execution_us: between(metadata.execution_start_timestamp, metadata.execution_completed_timestamp),
             cpu_us: cpu_times.filter_map(|time| microseconds(time.seconds, time.nanos)).reduce(|a, b| a + b),
             peak_memory: posix.as_ref().and_then(|posix| posix.maximum_resident_set_size.try_into().ok()),
+            is_listed,
         };
         let (key, body) = (Some(execution.id.clone()), store::encode(&Event::Execution(execution.into())).into());
         Some((Entry { topic: Topic::History, key, body, attachment, is_counted: true }, is_flawed || is_incomplete))
@@ -156,10 +184,6 @@ impl History {
 }
 
 fn finished_operation(name: String, message: Bytes) -> Operation {
-    let any = |name: &str, value| Any {
-        type_url: format!("type.googleapis.com/build.bazel.remote.execution.v2.{name}"),
-        value,
-    };
     let response = wire::nested(&message, &RESPONSE);
     let action = CompletedAction::decode(message).unwrap_or_default();
     let historical = action.historical_execute_response.unwrap_or_default();
@@ -176,9 +200,9 @@ fn finished_operation(name: String, message: Bytes) -> Operation {
     };
     Operation {
         name,
-        metadata: Some(any("ExecuteOperationMetadata", metadata.encode_to_vec())),
+        metadata: Some(proto::any(proto::OPERATION_METADATA, metadata.encode_to_vec())),
         done: true,
-        result: Some(operation::Result::Response(any("ExecuteResponse", response))),
+        result: Some(operation::Result::Response(proto::any(proto::EXECUTE_RESPONSE, response))),
     }
 }
 

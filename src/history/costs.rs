@@ -102,6 +102,7 @@ fn attributions<'a>(invocation: &'a Invocation, work: &'a Work) -> impl Iterator
 pub fn add(event: &Event, sequence: u64, tables: &mut Writer) -> Result<(), store::Error> {
     let hit = Total { hits: 1, ..Total::default() };
     let (time_ms, works, base) = match event {
+        Event::Request(_) => return Ok(()),
         Event::Traffic(traffic) => (traffic.began_ms, &traffic.avoided[..], hit),
         Event::Execution(execution) => {
             let run = Total {

@@ -15,6 +15,16 @@ pub enum Event {
     Execution(Box<Execution>),
     /// The attachment is a series of [`Lookup`].
     Traffic(Box<Traffic>),
+    Request(Box<Request>),
+}
+
+/// An invocation has asked for an execution that is in flight.
+#[derive(Serialize, Deserialize)]
+pub struct Request {
+    pub id: String,
+    pub invocation: Invocation,
+    /// Later ones have joined it.
+    pub is_first: bool,
 }
 
 /// One run of a tool. Whatever the client did not say is empty.
@@ -69,6 +79,8 @@ pub struct Execution {
     pub execution_us: Option<u64>,
     pub cpu_us: Option<u64>,
     pub peak_memory: Option<u64>,
+    /// A [`Request`] has put it in the lists already.
+    pub is_listed: bool,
 }
 
 /// About a second of one invocation's cache calls.
@@ -120,6 +132,7 @@ impl Event {
         match self {
             Self::Execution(execution) => &execution.invocation,
             Self::Traffic(traffic) => &traffic.invocation,
+            Self::Request(request) => &request.invocation,
         }
     }
 }

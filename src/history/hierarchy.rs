@@ -11,10 +11,20 @@ use crate::store::{self, Log, Table};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub const FIXED_LISTS: [&str; 3] = ["executions", "toolInvocations", "correlatedInvocations"];
 const DEFAULT_PAGE: usize = 50;
 const LARGEST_PAGE: usize = 100;
+
+/// An execution that is not over.
+pub struct InFlight {
+    pub queued: Duration,
+    pub id: uuid::Uuid,
+}
+
+/// Gives an instance's executions in flight: the running ones, or the queued.
+pub type InFlightLists = Box<dyn Fn(&str, bool) -> Vec<InFlight> + Send>;
 
 /// An index key is a list's prefix and a member.
 #[derive(Clone, Copy)]
@@ -72,7 +82,7 @@ pub fn shared_keys(event: &Event) -> Vec<Vec<u8>> {
     let invocation = event.invocation();
     let (instance, tool, correlated) = (&invocation.instance, &invocation.id, &invocation.correlated);
     let mut keys = vec![List::Instance.key(instance, "")];
-    if !tool.is_empty() && matches!(event, Event::Execution(_)) {
+    if !tool.is_empty() && !matches!(event, Event::Traffic(_)) {
         keys.push(List::Tools.key(instance, tool));
     }
     if !tool.is_empty() && !correlated.is_empty() {
@@ -91,8 +101,11 @@ pub fn shared_keys(event: &Event) -> Vec<Vec<u8>> {
 /// The keys that are the event's alone.
 pub fn own_keys(event: &Event, sequence: u64) -> impl Iterator<Item = Vec<u8>> {
     let (instance, tool) = (&event.invocation().instance, &event.invocation().id);
+    let of_tool = (!tool.is_empty()).then_some(List::ExecutionsOf(tool));
     let lists = match event {
-        Event::Execution(_) => [Some(List::Executions), (!tool.is_empty()).then_some(List::ExecutionsOf(tool))],
+        Event::Execution(execution) if execution.is_listed => [None, None],
+        Event::Execution(_) => [Some(List::Executions), of_tool],
+        Event::Request(request) => [request.is_first.then_some(List::Executions), of_tool],
         Event::Traffic(traffic) => [traffic.has_lookups().then_some(List::Batches(tool)), None],
     };
     lists.into_iter().flatten().map(move |list| list.key(instance, sequence.to_be_bytes()))
@@ -116,6 +129,7 @@ struct Pager<'a> {
     instance: &'a str,
     size: usize,
     token: &'a str,
+    in_flight: InFlightLists,
 }
 
 impl Pager<'_> {
@@ -184,6 +198,19 @@ impl Pager<'_> {
         self.page(&prefix, fixed.chain(scopes).filter(|item| !item.as_ref().is_ok_and(|(member, _)| *member < start)))
     }
 
+    /// None is prequeued: an execution gets its name only after the checks.
+    fn with_status(&self, status: &str) -> Result<ListOperationsResponse, Error> {
+        let start = self.start(status.as_bytes())?;
+        let all =
+            if status == "prequeued" { Vec::new() } else { (self.in_flight)(self.instance, status == "dispatched") };
+        let members =
+            all.into_iter().map(|it| ([it.queued.as_nanos().to_be_bytes(), *it.id.as_bytes()].concat(), it.id));
+        let mut members: Vec<_> = members.filter(|(member, _)| *member >= start).collect();
+        members.sort_unstable();
+        let named = |(member, id): (_, uuid::Uuid)| Ok((member, execution_name(self.instance, &id.to_string())));
+        self.page(status.as_bytes(), members.into_iter().map(named))
+    }
+
     fn filtered(&self, list: &str, filter: &str, index_scopes: &[String]) -> Result<ListOperationsResponse, Error> {
         let wrong = |accepted: &str| {
             let filter = quote(&without_password(filter));
@@ -192,9 +219,8 @@ impl Pager<'_> {
         match (list, filter.split_once('=')) {
             ("executions", _) if filter.is_empty() => self.list(List::Executions),
             ("executions", Some(("toolInvocationId", id))) => self.list(List::ExecutionsOf(&label(id))),
-            // Only executions that are over reach this daemon.
-            ("executions", Some(("status", "prequeued" | "queued" | "dispatched"))) => {
-                self.start(b"status").map(|_| ListOperationsResponse::default())
+            ("executions", Some(("status", status @ ("prequeued" | "queued" | "dispatched")))) => {
+                self.with_status(status)
             }
             ("executions", _) => {
                 Err(wrong("toolInvocationId=ID, status=prequeued, status=queued or status=dispatched"))
@@ -231,6 +257,7 @@ impl History {
     pub async fn list(
         self: &Arc<Self>,
         request: ListOperationsRequest,
+        in_flight: InFlightLists,
     ) -> Result<(String, ListOperationsResponse), Error> {
         let size = match usize::try_from(request.page_size) {
             Ok(0) => DEFAULT_PAGE,
@@ -240,7 +267,7 @@ impl History {
         self.ask(&self.queries, move |history| {
             let (log, index_scopes) = (&*history.store.log, &history.options.index_scopes);
             let (instance, list) = split_name(log, &request.name, index_scopes)?;
-            let pager = Pager { log, instance: &instance, size, token: &request.page_token };
+            let pager = Pager { log, instance: &instance, size, token: &request.page_token, in_flight };
             let page = list.map_or_else(|| pager.root(), |list| pager.filtered(list, &request.filter, index_scopes))?;
             Ok((instance, page))
         })

@@ -2,7 +2,8 @@
 
 use super::event::{Invocation, label, label_within};
 use crate::base::uri::without_password;
-use crate::proto::raw::RequestMetadata;
+use crate::proto::raw::{RequestMetadata, ToolDetails};
+use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use std::sync::Once;
 use url::Url;
@@ -42,6 +43,26 @@ fn values(url: &Url, scope: &str) -> Vec<String> {
 /// The user name in a correlated invocations id.
 pub fn claimed_user(uri: &str) -> String {
     Url::parse(uri).ok().and_then(|url| values(&url, "username").into_iter().next()).unwrap_or_default()
+}
+
+/// What may be stored and handed on of a client's metadata: valid text of bounded length, without a password.
+pub fn keepable(metadata: &RequestMetadata) -> RequestMetadata {
+    let text = |text: &Bytes| Bytes::from(label(text));
+    let given = String::from_utf8_lossy(&metadata.correlated_invocations_id);
+    let given = without_password(&given);
+    // One that is cut must still end in its UUID.
+    let end =
+        final_uuid(&given).filter(|_| given.len() > LONGEST_URI).map(|uuid| format!("#{uuid}")).unwrap_or_default();
+    RequestMetadata {
+        tool_details: (metadata.tool_details.as_ref())
+            .map(|tool| ToolDetails { tool_name: text(&tool.tool_name), tool_version: text(&tool.tool_version) }),
+        action_id: text(&metadata.action_id),
+        tool_invocation_id: text(&metadata.tool_invocation_id),
+        correlated_invocations_id: (label_within(&*given, LONGEST_URI - end.len()) + &end).into(),
+        action_mnemonic: text(&metadata.action_mnemonic),
+        target_id: text(&metadata.target_id),
+        configuration_id: text(&metadata.configuration_id),
+    }
 }
 
 impl Invocation {

@@ -15,7 +15,8 @@ mod view;
 
 pub use completed::Receipt;
 pub use error::Error;
-pub use hierarchy::FIXED_LISTS;
+pub use hierarchy::{FIXED_LISTS, InFlight};
+pub use invocation::keepable;
 pub use traffic::{Outcome, Recorder};
 
 use crate::base::background::{Bell, Task, blocking};

@@ -16,6 +16,7 @@ impl View for HistoryView {
         for key in hierarchy::own_keys(&event, record.sequence) {
             match &event {
                 Event::Execution(execution) => tables.put(Table::Index, &key, &execution.id)?,
+                Event::Request(request) => tables.put(Table::Index, &key, &request.id)?,
                 Event::Traffic(_) => tables.put(Table::Index, &key, &record.sequence)?,
             }
         }

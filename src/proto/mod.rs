@@ -12,8 +12,9 @@ mod generated {
 
 pub use generated::build::bazel::remote::execution::v2 as reapi;
 pub use generated::build::bazel::semver;
-pub use generated::buildbarn::{completedactionlogger, resourceusage};
+pub use generated::buildbarn::{cas as buildbarn_cas, completedactionlogger, resourceusage};
 pub use generated::buildyard::v1 as buildyard;
+pub use generated::google::devtools::remoteworkers::v1test2 as bots;
 pub use generated::google::{bytestream, longrunning, rpc};
 
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -21,6 +22,23 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 pub const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.RequestMetadata";
 pub const POSIX_USAGE: &str = "buildbarn.resourceusage.POSIXResourceUsage";
 pub const MONETARY_USAGE: &str = "buildbarn.resourceusage.MonetaryResourceUsage";
+
+pub const ACTION: &str = "build.bazel.remote.execution.v2.Action";
+pub const ACTION_RESULT: &str = "build.bazel.remote.execution.v2.ActionResult";
+pub const EXECUTE_RESPONSE: &str = "build.bazel.remote.execution.v2.ExecuteResponse";
+pub const OPERATION_METADATA: &str = "build.bazel.remote.execution.v2.ExecuteOperationMetadata";
+
+pub fn any(type_name: &str, value: Vec<u8>) -> prost_types::Any {
+    prost_types::Any { type_url: format!("type.googleapis.com/{type_name}"), value }
+}
+
+pub fn timestamp(since_epoch: std::time::Duration) -> Option<prost_types::Timestamp> {
+    Some((std::time::UNIX_EPOCH + since_epoch).into())
+}
+
+pub fn status(code: tonic::Code, message: impl Into<String>) -> rpc::Status {
+    rpc::Status { code: code as i32, message: message.into(), details: Vec::new() }
+}
 
 /// The message that an Any holds. What comes before it in the URL means nothing.
 pub fn type_name(type_url: &str) -> &str {
@@ -108,10 +126,12 @@ pub mod raw {
     }
 
     /// Text as bytes, so that one field that is not UTF-8 does not spoil the rest.
-    #[derive(prost::Message)]
+    #[derive(Clone, prost::Message)]
     pub struct RequestMetadata {
         #[prost(message, optional, tag = 1)]
         pub tool_details: Option<ToolDetails>,
+        #[prost(bytes = "bytes", tag = 2)]
+        pub action_id: Bytes,
         #[prost(bytes = "bytes", tag = 3)]
         pub tool_invocation_id: Bytes,
         #[prost(bytes = "bytes", tag = 4)]

@@ -7,7 +7,7 @@ use super::payloads::Payloads;
 use super::retention::Retention;
 use super::room::Room;
 use super::tables::Writer;
-use super::{Appended, Options, View};
+use super::{Appended, Change, Options, View};
 use crate::base::clock::Clock;
 use crate::base::size::{KIB, MIB};
 use hashbrown::HashSet;
@@ -28,9 +28,14 @@ const MOST_DEFERRED: usize = 12_000;
 const CURSOR: &str = "cursor";
 const REBUILDING: &str = "rebuilding";
 
+pub enum Work {
+    Append(Entry),
+    Change(Vec<Change>),
+    Checkpoint,
+}
+
 pub struct Request {
-    /// `None` asks for a checkpoint.
-    pub entry: Option<Entry>,
+    pub work: Work,
     pub done: oneshot::Sender<Result<Appended, Error>>,
 }
 
@@ -109,17 +114,31 @@ impl Committer {
 
     fn serve(&mut self, requests: Vec<Request>) -> Result<bool, Error> {
         let (mut entries, mut appenders, mut settlers) = (Vec::new(), Vec::new(), Vec::new());
-        for Request { entry, done } in requests {
-            if entry.is_some() { &mut appenders } else { &mut settlers }.push(done);
-            entries.extend(entry);
+        let (mut changes, mut changers) = (Vec::new(), Vec::new());
+        for Request { work, done } in requests {
+            match work {
+                Work::Append(entry) => {
+                    entries.push(entry);
+                    appenders.push(done);
+                }
+                Work::Change(more) => {
+                    changes.extend(more);
+                    changers.push(done);
+                }
+                Work::Checkpoint => settlers.push(done),
+            }
         }
+        let changed = self.change(changes);
         let committed = self.commit(entries);
+        // The commit's sync mostly leaves this one nothing to do.
+        let changed = changed.and_then(|()| if changers.is_empty() { Ok(()) } else { self.log.sync() });
+        changers.into_iter().for_each(|done| drop(done.send(changed.clone().map(|()| Appended::New))));
         let taken = appenders.len();
         for (index, done) in appenders.into_iter().enumerate() {
             drop(done.send(committed.as_ref().map(|outcomes| outcomes[index]).map_err(Error::clone)));
         }
-        if let Err(error @ Error::Database(_)) = committed {
-            return Err(error);
+        if let (Err(error @ Error::Database(_)), _) | (_, Err(error @ Error::Database(_))) = (&committed, &changed) {
+            return Err(error.clone());
         }
 
         let (now, head) = (self.clock.now(), self.log.bounds().head.sequence);
@@ -136,6 +155,19 @@ impl Committer {
         let pruned = outcome.clone().and(room).and_then(|()| self.prune(taken));
         settlers.into_iter().for_each(|done| drop(done.send(outcome.clone().map(|()| Appended::New))));
         pruned.and_then(|has_more| committed.map(|_| has_more))
+    }
+
+    fn change(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+        if !changes.is_empty() {
+            self.room.require_for_upkeep()?;
+        }
+        for Change { key, value } in changes {
+            match value {
+                Some(value) => self.log.state.insert(key, value)?,
+                None => self.log.state.remove(key)?,
+            };
+        }
+        Ok(())
     }
 
     fn commit(&mut self, entries: Vec<Entry>) -> Result<Vec<Appended>, Error> {

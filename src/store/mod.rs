@@ -20,7 +20,7 @@ pub use tables::{Table, Writer};
 
 use crate::base::background::{Bell, Task};
 use crate::base::clock::Clock;
-use committer::{Committer, Request};
+use committer::{Committer, Request, Work};
 use parking_lot::Mutex;
 use std::path::Path;
 use std::sync::Arc;
@@ -51,7 +51,13 @@ pub enum Appended {
     Duplicate,
 }
 
-/// The outcome of an append, which comes once that is durable.
+/// A write to [`Table::State`] that no record stands behind. `None` removes the key.
+pub struct Change {
+    pub key: Vec<u8>,
+    pub value: Option<Vec<u8>>,
+}
+
+/// The outcome of an append or a change, which comes once that is durable.
 pub struct Ticket(oneshot::Receiver<Result<Appended, Error>>);
 
 impl Ticket {
@@ -96,10 +102,10 @@ impl Store {
         Ok(Self { log, queue, queued, committer, task, failure })
     }
 
-    fn request(&self, entry: Option<Entry>) -> Ticket {
+    fn request(&self, work: Work) -> Ticket {
         let (done, ticket) = oneshot::channel();
         if let Some(queue) = &mut *self.queue.lock() {
-            queue.push(Request { entry, done });
+            queue.push(Request { work, done });
         }
         self.queued.ring();
         Ticket(ticket)
@@ -107,12 +113,17 @@ impl Store {
 
     /// Entries enter the log in the order of these calls.
     pub fn append(&self, entry: Entry) -> Ticket {
-        self.request(Some(entry))
+        self.request(Work::Append(entry))
+    }
+
+    /// For live state, which retention must not touch. A crash keeps the changes up to some point, in the order of these calls.
+    pub fn change(&self, changes: Vec<Change>) -> Ticket {
+        self.request(Work::Change(changes))
     }
 
     /// Waits until the tables show what views have deferred, for all that was acknowledged so far.
     pub fn settle(&self) -> Result<(), Error> {
-        self.request(None).wait().map(drop)
+        self.request(Work::Checkpoint).wait().map(drop)
     }
 
     /// Returns when sled has failed. It does not recover, so the daemon must be started again.

@@ -36,6 +36,12 @@ fn open(folder: &Path, retention: Retention, followers: &[&str], rebuild_indices
     Store::open(folder, options, vec![Box::new(Counting)], Box::new(|| false), clock.clock()).unwrap()
 }
 
+impl Store {
+    pub fn for_test(folder: &Path, clock: &ManualClock) -> Self {
+        open(folder, ROOMY, &[], false, clock)
+    }
+}
+
 /// Opens what kill -9 would leave now. It is a copy, since sled lets go of its lock only some time after a drop.
 fn after_kill(folder: &Path, rebuild_indices: bool, clock: &ManualClock) -> (Store, tempfile::TempDir) {
     let copy = tempfile::tempdir().unwrap();

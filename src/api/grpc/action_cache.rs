@@ -1,5 +1,5 @@
 use super::framing::{Call, Framed, Reply};
-use crate::api::{ANONYMOUS, Api};
+use crate::api::Api;
 use crate::cache::{self, ActionKey, Digest, DigestFunction, Inline, Instance};
 use crate::history::Outcome;
 use crate::proto::{raw, reapi};
@@ -36,7 +36,7 @@ pub async fn update(api: Arc<Api>, mut call: Call) -> Reply {
     let result = request.action_result.ok_or_else(|| Status::invalid_argument("action_result is not set"))?;
     let metadata = call.metadata();
     let recorder = metadata.as_ref().and_then(|metadata| api.history.recorder(action.instance.as_str(), metadata));
-    let origin = api.history.origin(ANONYMOUS, metadata.as_ref(), recorder.as_ref());
+    let origin = api.history.origin(&call.caller.name, metadata.as_ref(), recorder.as_ref());
     let stored = api.cache.put_result(&action, result, origin).await?;
     if let (Some(recorder), Some(digest)) = (recorder, &request.action_digest) {
         recorder.lookup(digest, Outcome::Stored, None);

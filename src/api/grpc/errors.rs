@@ -2,7 +2,8 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{blobs, cache, history, store};
+use crate::{access, blobs, cache, execution, history, store};
+use prost::Message;
 use tonic::{Code, Status};
 
 fn cache_code(error: &cache::Error) -> Code {
@@ -39,6 +40,20 @@ impl From<history::Error> for Status {
             Sql(_) | Store(store::Error::Database(_) | store::Error::Io(_)) => Code::Internal,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<execution::Error> for Status {
+    fn from(error: execution::Error) -> Self {
+        let status = error.to_status();
+        let details = if status.details.is_empty() { Vec::new() } else { status.encode_to_vec() };
+        Self::with_details(status.code.into(), status.message, details.into())
+    }
+}
+
+impl From<access::Refusal> for Status {
+    fn from(refusal: access::Refusal) -> Self {
+        Self::permission_denied(refusal.to_string())
     }
 }
 

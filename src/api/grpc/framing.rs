@@ -3,6 +3,7 @@
 //! tonic's own server side copies each message once more in each direction, and has no place to wait for the memory
 //! budget before it buffers one, or to hold a reservation until the socket has taken a reply.
 
+use crate::access::Caller;
 use crate::api::Api;
 use crate::api::body::{self, Body, PROMPTLY};
 use crate::base::memory::{Memory, Reservation, tie};
@@ -15,6 +16,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, header};
 use http_body::Frame;
 use hyper::body::Incoming;
 use prost::Message;
+use std::sync::Arc;
+use std::time::Duration;
 use tonic::{Code, Status};
 
 /// Four times what clients usually allow themselves.
@@ -28,6 +31,7 @@ pub type Reply = Result<Response<Body>, Status>;
 
 /// A request, from which messages are read.
 pub struct Call {
+    pub caller: Arc<Caller>,
     request: Request<Incoming>,
     unread: Bytes,
     memory: Memory,
@@ -41,8 +45,9 @@ pub struct Call {
 pub struct Oversized(u32);
 
 impl Call {
-    pub fn new(request: Request<Incoming>, memory: Memory) -> Self {
+    pub fn new(request: Request<Incoming>, caller: Arc<Caller>, memory: Memory) -> Self {
         Self {
+            caller,
             request,
             unread: Bytes::new(),
             memory,
@@ -69,6 +74,21 @@ impl Call {
         let unpadded = &value[..value.iter().position(|&byte| byte == b'=').unwrap_or(value.len())];
         let encoded = base64::Engine::decode(&base64::engine::general_purpose::STANDARD_NO_PAD, unpadded).ok()?;
         raw::RequestMetadata::decode(Bytes::from(encoded)).ok()
+    }
+
+    /// How long the client will wait, if it says.
+    pub fn timeout(&self) -> Option<Duration> {
+        let text = self.request.headers().get("grpc-timeout")?.to_str().ok()?;
+        let (number, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+        let unit = match unit {
+            "H" => Duration::from_secs(3600),
+            "M" => Duration::from_secs(60),
+            "S" => Duration::from_secs(1),
+            "m" => Duration::from_millis(1),
+            "u" => Duration::from_micros(1),
+            _ => Duration::from_nanos(1),
+        };
+        unit.checked_mul(number.parse().ok()?)
     }
 
     /// Files the call's invocation in the history, and gives the means to record what the call does.

@@ -6,7 +6,7 @@ use crate::base::memory::tie;
 use crate::base::size::MIB;
 use crate::history::Receipt;
 use crate::proto::buildyard::{Costs, GetCostsRequest, ListLookupsRequest, Lookups, QueryRequest};
-use crate::proto::longrunning::{GetOperationRequest, ListOperationsRequest};
+use crate::proto::longrunning::ListOperationsRequest;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tokio::sync::mpsc;
@@ -20,16 +20,11 @@ const LOOKUPS_PER_MESSAGE: usize = 2000;
 
 pub async fn list_operations(api: Arc<Api>, mut call: Call) -> Reply {
     let request: ListOperationsRequest = call.only_message().await?;
-    let (instance, page) = api.history.list(request).await?;
+    let executions = api.executions.clone();
+    let in_flight = Box::new(move |instance: &str, running| executions.in_flight(instance, running));
+    let (instance, page) = api.history.list(request, in_flight).await?;
     call.recorder(&api, &instance);
     framing::reply(&page)
-}
-
-pub async fn get_operation(api: Arc<Api>, mut call: Call) -> Reply {
-    let GetOperationRequest { name } = call.only_message().await?;
-    let operation = api.history.operation(name).await?;
-    call.recorder(&api, operation.name.rsplitn(3, '/').nth(2).unwrap_or_default());
-    framing::reply(&operation)
 }
 
 /// Buildbarn sends on without waiting, takes each reply for its oldest record, and keeps the stream open for ever.

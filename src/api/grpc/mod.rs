@@ -5,6 +5,7 @@ mod bytestream;
 mod capabilities;
 mod cas;
 mod errors;
+mod execution;
 mod framing;
 mod history;
 mod resource;
@@ -14,6 +15,7 @@ mod standard;
 pub use standard::StandardServices;
 
 use super::{Api, Body};
+use crate::access::{Need, Peer};
 use crate::base::text::quote;
 use crate::proto::buildyard::GetStatusRequest;
 use crate::proto::code_name;
@@ -28,75 +30,88 @@ use tonic::{Code, Status};
 struct Route {
     service: &'static str,
     method: &'static str,
+    need: Need,
     handler: fn(Arc<Api>, Call) -> BoxFuture<'static, Reply>,
 }
 
 macro_rules! routes {
-    ($($service:literal { $($method:literal => $handler:path,)* })*) => {
-        &[$($(Route { service: $service, method: $method, handler: |api, call| Box::pin($handler(api, call)) },)*)*]
+    ($($service:literal { $($method:literal: $need:ident => $handler:path,)* })*) => {
+        &[$($(Route { service: $service, method: $method, need: Need::$need, handler: |api, call| Box::pin($handler(api, call)) },)*)*]
     };
 }
 
 const ROUTES: &[Route] = routes! {
     "build.bazel.remote.execution.v2.ActionCache" {
-        "GetActionResult" => action_cache::get,
-        "UpdateActionResult" => action_cache::update,
+        "GetActionResult": Read => action_cache::get,
+        "UpdateActionResult": Write => action_cache::update,
     }
     "google.bytestream.ByteStream" {
-        "Read" => bytestream::read,
-        "Write" => bytestream::write,
-        "QueryWriteStatus" => bytestream::query_write_status,
+        "Read": ReadBlobs => bytestream::read,
+        "Write": WriteBlobs => bytestream::write,
+        "QueryWriteStatus": WriteBlobs => bytestream::query_write_status,
     }
     "build.bazel.remote.execution.v2.ContentAddressableStorage" {
-        "FindMissingBlobs" => cas::find_missing,
-        "BatchUpdateBlobs" => cas::batch_update,
-        "BatchReadBlobs" => cas::batch_read,
-        "GetTree" => cas::get_tree,
-        "SplitBlob" => cas::split,
-        "SpliceBlob" => cas::splice,
+        "FindMissingBlobs": ReadBlobs => cas::find_missing,
+        "BatchUpdateBlobs": WriteBlobs => cas::batch_update,
+        "BatchReadBlobs": ReadBlobs => cas::batch_read,
+        "GetTree": ReadBlobs => cas::get_tree,
+        "SplitBlob": ReadBlobs => cas::split,
+        "SpliceBlob": WriteBlobs => cas::splice,
     }
     "build.bazel.remote.execution.v2.Capabilities" {
-        "GetCapabilities" => capabilities::get,
+        "GetCapabilities": ReadBlobs => capabilities::get,
+    }
+    "build.bazel.remote.execution.v2.Execution" {
+        "Execute": Execute => execution::execute,
+        "WaitExecution": Read => execution::wait,
+    }
+    "google.devtools.remoteworkers.v1test2.Bots" {
+        "CreateBotSession": Work => execution::create_bot_session,
+        "UpdateBotSession": Work => execution::update_bot_session,
     }
     "buildbarn.completedactionlogger.CompletedActionLogger" {
-        "LogCompletedActions" => history::log_completed_actions,
+        "LogCompletedActions": Write => history::log_completed_actions,
     }
     "google.longrunning.Operations" {
-        "ListOperations" => history::list_operations,
-        "GetOperation" => history::get_operation,
+        "ListOperations": Read => history::list_operations,
+        "GetOperation": Read => execution::get_operation,
+        "CancelOperation": Execute => execution::cancel_operation,
     }
     "buildyard.v1.History" {
-        "GetCosts" => history::get_costs,
-        "Query" => history::query,
-        "ListLookups" => history::list_lookups,
+        "GetCosts": Read => history::get_costs,
+        "Query": Read => history::query,
+        "ListLookups": Read => history::list_lookups,
     }
     "buildyard.v1.Results" {
-        "GetOrigin" => results::get_origin,
-        "Purge" => results::purge,
+        "GetOrigin": Read => results::get_origin,
+        "Purge": Write => results::purge,
     }
     "buildyard.v1.Daemon" {
-        "GetStatus" => get_status,
+        "GetStatus": Read => get_status,
     }
     "grpc.health.v1.Health" {
-        "Check" => standard::health,
-        "Watch" => standard::health,
+        "Check": Nothing => standard::health,
+        "Watch": Nothing => standard::health,
     }
     "grpc.reflection.v1.ServerReflection" {
-        "ServerReflectionInfo" => standard::reflection,
+        "ServerReflectionInfo": ReadBlobs => standard::reflection,
     }
     "grpc.reflection.v1alpha.ServerReflection" {
-        "ServerReflectionInfo" => standard::reflection_alpha,
+        "ServerReflectionInfo": ReadBlobs => standard::reflection_alpha,
     }
 };
 
-pub async fn serve(api: Arc<Api>, request: Request<Incoming>) -> Response<Body> {
+pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
     let (began, path) = (Instant::now(), request.uri().path());
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let Some(route) = ROUTES.iter().find(|route| route.method == method && route.service == service) else {
         api.metrics.count_request("unknown", code_name(Code::Unimplemented as i32), began);
         return framing::failure(Status::unimplemented(format!("buildyard has no method {}", quote(path))));
     };
-    let reply = (route.handler)(api.clone(), Call::new(request, api.memory.clone())).await;
+    let reply = match api.access.admit(&peer, route.need) {
+        Ok(caller) => (route.handler)(api.clone(), Call::new(request, caller, api.memory.clone())).await,
+        Err(refusal) => Err(refusal.into()),
+    };
     api.metrics.count_request(
         route.method,
         code_name(reply.as_ref().map_or_else(Status::code, |_| Code::Ok) as i32),

@@ -41,6 +41,17 @@ impl StandardServices {
         Ok(services)
     }
 
+    /// Only Execution fails with its queue, since the cache still works.
+    pub fn report_stalls(&self, mut stalled: tokio::sync::watch::Receiver<bool>) -> impl Future<Output = ()> + use<> {
+        let reporter = self.reporter.clone();
+        async move {
+            while stalled.changed().await.is_ok() {
+                let status = if *stalled.borrow() { ServingStatus::NotServing } else { ServingStatus::Serving };
+                reporter.set_service_status("build.bazel.remote.execution.v2.Execution", status).await;
+            }
+        }
+    }
+
     pub async fn stop_serving(&self) {
         self.report(ServingStatus::NotServing).await;
     }

@@ -2,8 +2,9 @@
 
 use super::errors::Failure;
 use super::{BINARY, Reply, empty, respond};
+use crate::access::Caller;
+use crate::api::Api;
 use crate::api::body::{self, PROMPTLY};
-use crate::api::{ANONYMOUS, Api};
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
 use crate::cache::{self, ActionKey, Digest, Encoding, Error, Hash, Inline, Item, Part};
@@ -94,7 +95,7 @@ pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
     Ok(response)
 }
 
-pub async fn put_result(api: &Api, action: &ActionKey, head: &Parts, body: &mut Incoming) -> Reply {
+pub async fn put_result(api: &Api, action: &ActionKey, caller: &Caller, head: &Parts, body: &mut Incoming) -> Reply {
     let check = |length: u64| match length {
         ..=MAX_RESULT => Ok(length),
         _ => Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, format!("a result may have {}", Size(MAX_RESULT)))),
@@ -110,7 +111,7 @@ pub async fn put_result(api: &Api, action: &ActionKey, head: &Parts, body: &mut 
         data = cache::decompress(&data, MAX_RESULT)?;
         check(data.len() as u64)?;
     }
-    match api.cache.put_result(action, data.into(), api.history.origin(ANONYMOUS, None, None)).await {
+    match api.cache.put_result(action, data.into(), api.history.origin(&caller.name, None, None)).await {
         Err(Error::Invalid(why)) => Err(Error::Invalid(format!("{why}; other tools' data belongs under /kv/")).into()),
         outcome => Ok(outcome.map(|_| empty(StatusCode::OK))?),
     }

@@ -2,7 +2,7 @@
 
 use super::{TEXT, respond};
 use crate::api::body::{self, Body, Interrupted};
-use crate::{blobs, cache};
+use crate::{access, blobs, cache};
 use http::{HeaderValue, Response, StatusCode, header};
 use std::sync::LazyLock;
 
@@ -51,6 +51,12 @@ impl From<cache::Error> for Failure {
             Store(blobs::Error::Io(_)) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)
+    }
+}
+
+impl From<access::Refusal> for Failure {
+    fn from(refusal: access::Refusal) -> Self {
+        Self::new(StatusCode::FORBIDDEN, refusal)
     }
 }
 

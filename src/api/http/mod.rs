@@ -6,6 +6,7 @@ mod webdav;
 
 use super::body::{self, Body};
 use super::{Api, metrics};
+use crate::access::{Caller, Need, Peer};
 use crate::base::text::quote;
 use crate::cache::{ActionKey, Hash, Instance, Item};
 use errors::Failure;
@@ -68,15 +69,33 @@ impl Route {
             Self::Action(_) => ["GET /ac", "PUT /ac"],
             Self::Value(_) => ["GET /kv", "PUT /kv"],
         };
-        if method.is_safe() || method == "PROPFIND" { read } else { write }
+        if only_reads(method) { read } else { write }
+    }
+
+    fn need(&self, method: &Method) -> Need {
+        match (self, only_reads(method)) {
+            (Self::Home | Self::Metrics, _) | (Self::Action(_) | Self::Value(_), true) => Need::Read,
+            (Self::Action(_) | Self::Value(_), false) => Need::Write,
+            (Self::Blob(_), true) => Need::ReadBlobs,
+            (Self::Blob(_), false) => Need::WriteBlobs,
+        }
     }
 }
 
-pub async fn serve(api: Arc<Api>, request: Request<Incoming>) -> Response<Body> {
+fn only_reads(method: &Method) -> bool {
+    method.is_safe() || method == "PROPFIND"
+}
+
+pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
     let (began, route) = (Instant::now(), Route::parse(request.uri().path()));
     let label = route.as_ref().map_or("unknown", |route| route.label(request.method()));
     let (head, mut body) = request.into_parts();
-    let reply = async { dispatch(&api, route?, &head, &mut body).await }.await;
+    let reply = async {
+        let route = route?;
+        let caller = api.access.admit(&peer, route.need(&head.method))?;
+        dispatch(&api, route, &caller, &head, &mut body).await
+    };
+    let reply = reply.await;
     let mut response = reply.unwrap_or_else(|failure| failure.into_response(label));
     if !head.headers.contains_key(header::EXPECT) {
         discard(body);
@@ -97,7 +116,7 @@ fn discard(mut body: Incoming) {
     }
 }
 
-async fn dispatch(api: &Api, route: Route, head: &http::request::Parts, body: &mut Incoming) -> Reply {
+async fn dispatch(api: &Api, route: Route, caller: &Caller, head: &http::request::Parts, body: &mut Incoming) -> Reply {
     match (route, head.method.as_str()) {
         (Route::Home, "GET" | "HEAD") => {
             let text = concat!("buildyard ", env!("CARGO_PKG_VERSION"), ". Run `buildyard setup bazel` to use it.\n");
@@ -111,7 +130,7 @@ async fn dispatch(api: &Api, route: Route, head: &http::request::Parts, body: &m
         (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,
         (Route::Blob(hash), "PUT") => cache::put_blob(api, hash, head, body).await,
         (Route::Action(action), "GET" | "HEAD") => cache::get_result(api, &action).await,
-        (Route::Action(action), "PUT") => cache::put_result(api, &action, head, body).await,
+        (Route::Action(action), "PUT") => cache::put_result(api, &action, caller, head, body).await,
         (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
         (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
         (Route::Home | Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),

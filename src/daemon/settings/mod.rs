@@ -1,9 +1,13 @@
 //! The daemon's settings. Flags override variables, which override the file.
 
+mod execution;
 mod history;
+pub mod worker;
 
 use super::address::Address;
-use super::{default_data_dir, logs};
+use super::data_dir::default_folder;
+use super::logs;
+use crate::access::{self, Permission};
 use crate::base::size::{GIB, Size};
 use crate::base::text;
 use crate::cache::{self, Encoding};
@@ -19,15 +23,25 @@ const MAX_FILE_LENGTH: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The settings file [default: $XDG_CONFIG_HOME/buildyard/buildyard.toml, if it exists]
-    #[arg(long, value_name = "FILE", env = "BUILDYARD_CONFIG")]
-    config: Option<PathBuf>,
     /// Where all data is kept [default: $STATE_DIRECTORY, else $XDG_DATA_HOME/buildyard]
     #[arg(long, value_name = "DIR", env = "BUILDYARD_DATA_DIR")]
     data_dir: Option<PathBuf>,
     /// HOST:PORT or unix:PATH, for gRPC and HTTP alike; may be repeated [default: 127.0.0.1:8980]
     #[arg(long, value_name = "ADDR", env = "BUILDYARD_LISTEN", value_delimiter = ',')]
     listen: Vec<Address>,
+    #[command(flatten)]
+    common: CommonFlags,
+    /// Rebuild the history's indices and its SQL file from the log before serving
+    #[arg(long)]
+    rebuild_indices: bool,
+}
+
+/// Those of the daemon and of a worker.
+#[derive(clap::Args)]
+struct CommonFlags {
+    /// The settings file [default: $XDG_CONFIG_HOME/buildyard/buildyard.toml, if it exists]
+    #[arg(long, value_name = "FILE", env = "BUILDYARD_CONFIG")]
+    config: Option<PathBuf>,
     /// The most that the cache puts on disk [default: 20GiB]
     #[arg(long, value_name = "SIZE", env = "BUILDYARD_MAX_SIZE")]
     max_size: Option<MaxSize>,
@@ -37,19 +51,41 @@ pub struct Flags {
     /// [default: text]
     #[arg(long, value_name = "FORMAT", env = "BUILDYARD_LOG_FORMAT")]
     log_format: Option<logs::Format>,
-    /// Rebuild the history's indices and its SQL file from the log before serving
-    #[arg(long)]
-    rebuild_indices: bool,
+}
+
+impl CommonFlags {
+    fn options(self, cache: CacheTable, log: LogTable) -> (cache::Options, logs::Options) {
+        let max_size = self.max_size.or(cache.max_size.map(|parsed| parsed.0)).map_or(DEFAULT_MAX_SIZE, |size| size.0);
+        let compression = match cache.compression {
+            Compression::None => Encoding::Plain,
+            Compression::Zstd => Encoding::Zstd,
+        };
+        let level = self.log_level.or(log.level.map(|parsed| parsed.0));
+        (
+            cache::Options { max_size, compression },
+            logs::Options { level, format: self.log_format.unwrap_or(log.format) },
+        )
+    }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
     data_dir: Option<PathBuf>,
-    listen: Option<Listen>,
+    listen: Option<OneOrMore<Address>>,
     cache: CacheTable,
     history: history::Table,
+    execution: execution::Table,
+    auth: AuthTable,
     log: LogTable,
+    #[serde(skip)]
+    path: Option<PathBuf>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct AuthTable {
+    anonymous: Option<OneOrMore<Permission>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -80,36 +116,32 @@ pub struct Settings {
     pub cache: cache::Options,
     pub store: crate::store::Options,
     pub history: crate::history::Options,
+    pub execution: crate::execution::Options,
+    pub access: access::Options,
     pub log: logs::Options,
 }
 
 impl Settings {
     pub fn load(flags: Flags) -> Result<Self> {
-        let file = File::find(flags.config)?;
-        let max_size = flags.max_size.or(file.cache.max_size.map(|parsed| parsed.0));
+        let file = File::find(flags.common.config.clone())?;
+        let data_dir = flags.data_dir.or(file.data_dir.clone()).or_else(|| default_folder("buildyard"));
+        let data_dir = data_dir.context("there is no home folder to keep data in; give --data-dir")?;
+        let listen = match (flags.listen, &file.listen) {
+            (given, _) if !given.is_empty() => given,
+            (_, Some(OneOrMore(listed))) => listed.clone(),
+            (_, None) => vec![Address::default()],
+        };
+        let mut hidden = file.secrets(&data_dir);
+        hidden.extend(listen.iter().filter_map(|address| match address {
+            Address::Unix(path) => std::path::absolute(path).ok(),
+            _ => None,
+        }));
+        let (cache, log) = flags.common.options(file.cache, file.log);
         let (store, history) = file.history.options(flags.rebuild_indices);
-        Ok(Self {
-            data_dir: (flags.data_dir.or(file.data_dir).or_else(default_data_dir))
-                .context("there is no home folder to keep data in; give --data-dir")?,
-            listen: match (flags.listen, file.listen) {
-                (given, _) if !given.is_empty() => given,
-                (_, Some(Listen(listed))) => listed,
-                (_, None) => vec![Address::default()],
-            },
-            cache: cache::Options {
-                max_size: max_size.map_or(DEFAULT_MAX_SIZE, |size| size.0),
-                compression: match file.cache.compression {
-                    Compression::None => Encoding::Plain,
-                    Compression::Zstd => Encoding::Zstd,
-                },
-            },
-            store,
-            history,
-            log: logs::Options {
-                level: flags.log_level.or(file.log.level.map(|parsed| parsed.0)),
-                format: flags.log_format.unwrap_or(file.log.format),
-            },
-        })
+        let anonymous =
+            file.auth.anonymous.map_or(vec![Permission::Read, Permission::Write, Permission::Execute], |given| given.0);
+        let access = access::Options { anonymous: anonymous.into_iter().collect() };
+        Ok(Self { data_dir, listen, cache, store, history, execution: file.execution.options(hidden), access, log })
     }
 }
 
@@ -118,7 +150,7 @@ pub fn own_data_dir() -> Option<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     variable("BUILDYARD_DATA_DIR")
         .or_else(|| File::find(variable("BUILDYARD_CONFIG")).ok()?.data_dir)
-        .or_else(default_data_dir)
+        .or_else(|| default_folder("buildyard"))
 }
 
 impl File {
@@ -130,6 +162,13 @@ impl File {
         };
         let Some(path) = named.or_else(usual) else { return Ok(Self::default()) };
         Self::read(&path).with_context(|| format!("cannot use the settings file {}", path.display()))
+    }
+
+    /// What actions must not see.
+    fn secrets(&self, data_dir: &Path) -> Vec<PathBuf> {
+        let paths =
+            [data_dir].into_iter().chain([&self.data_dir, &self.path].into_iter().flatten().map(PathBuf::as_path));
+        paths.flat_map(std::path::absolute).collect()
     }
 
     fn read(path: &Path) -> Result<Self> {
@@ -151,7 +190,7 @@ impl File {
                 anchor(path);
             }
         }
-        Ok(file)
+        Ok(Self { path: Some(path.into()), ..file })
     }
 }
 
@@ -199,28 +238,34 @@ impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Parsed<T> {
     }
 }
 
-/// One address or a list of them.
-struct Listen(Vec<Address>);
+/// A list of settings that are written as text, or one alone.
+struct OneOrMore<T>(Vec<T>);
 
-impl<'de> Deserialize<'de> for Listen {
+impl<T> Default for OneOrMore<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: FromStr<Err = String>> Deserialize<'de> for OneOrMore<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Visitor;
-        impl<'de> de::Visitor<'de> for Visitor {
-            type Value = Listen;
+        struct Visitor<T>(std::marker::PhantomData<T>);
+        impl<'de, T: FromStr<Err = String>> de::Visitor<'de> for Visitor<T> {
+            type Value = OneOrMore<T>;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("a list of addresses, such as [\"127.0.0.1:8980\"]")
+                f.write_str("text in quotes, or a list of such, as in [\"a\", \"b\"]")
             }
 
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Listen, E> {
-                Ok(Listen(vec![text.parse().map_err(E::custom)?]))
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+                Ok(OneOrMore(vec![text.parse().map_err(E::custom)?]))
             }
 
-            fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<Listen, A::Error> {
-                let addresses = std::iter::from_fn(|| list.next_element().transpose());
-                addresses.map(|parsed| parsed.map(|Parsed(address)| address)).collect::<Result<_, _>>().map(Listen)
+            fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+                let items = std::iter::from_fn(|| list.next_element().transpose());
+                items.map(|parsed| parsed.map(|Parsed(item)| item)).collect::<Result<_, _>>().map(OneOrMore)
             }
         }
-        deserializer.deserialize_any(Visitor)
+        deserializer.deserialize_any(Visitor(std::marker::PhantomData))
     }
 }

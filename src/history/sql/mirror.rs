@@ -140,7 +140,7 @@ pub fn is_passing(error: &rusqlite::Error) -> bool {
 /// When the event's invocation was first and last seen in it.
 fn seen(event: &Event, record: &Record) -> [String; 2] {
     match event {
-        Event::Execution(_) => [record.time_ms(); 2],
+        Event::Execution(_) | Event::Request(_) => [record.time_ms(); 2],
         Event::Traffic(traffic) => [traffic.began_ms, record.time_ms()],
     }
     .map(timestamp)
@@ -148,12 +148,14 @@ fn seen(event: &Event, record: &Record) -> [String; 2] {
 
 fn insert(connection: &Connection, record: &Record) -> rusqlite::Result<()> {
     let (Some(event), sequence) = (Event::of(record), record.sequence as i64) else { return Ok(()) };
-    if !event.invocation().id.is_empty() {
+    // Pruning keeps an invocation only for its rows, and a request makes none.
+    if !event.invocation().id.is_empty() && !matches!(event, Event::Request(_)) {
         insert_invocation(connection, event.invocation(), sequence, seen(&event, record))?;
     }
     match &event {
         Event::Execution(execution) => insert_execution(connection, execution, sequence),
         Event::Traffic(traffic) => insert_traffic(connection, traffic, sequence),
+        Event::Request(_) => Ok(()),
     }
 }
 

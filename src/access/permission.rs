@@ -1,0 +1,92 @@
+//! Permissions, and the kinds of call that they allow.
+
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::str::FromStr;
+
+/// The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Permission {
+    Read = 0,
+    Write = 1,
+    Execute = 2,
+    Work = 3,
+    Admin = 4,
+}
+
+use Permission::*;
+
+const NAMES: [(Permission, &str); 5] =
+    [(Read, "read"), (Write, "write"), (Execute, "execute"), (Work, "work"), (Admin, "admin")];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Permissions(u8);
+
+/// What a route is for. Each route has one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Need {
+    Nothing,
+    ReadBlobs,
+    WriteBlobs,
+    Read,
+    Write,
+    Execute,
+    Work,
+}
+
+impl Need {
+    /// Any of these will do, as will `admin`. The first is the one to ask for.
+    fn met_by(self) -> &'static [Permission] {
+        match self {
+            Self::Nothing => &[],
+            Self::ReadBlobs => &[Read, Write, Execute, Work],
+            Self::WriteBlobs => &[Write, Execute, Work],
+            Self::Read => &[Read, Write, Execute],
+            Self::Write => &[Write],
+            Self::Execute => &[Execute],
+            Self::Work => &[Work],
+        }
+    }
+}
+
+impl Permissions {
+    fn has(self, permission: Permission) -> bool {
+        self.0 & 1 << permission as u8 != 0
+    }
+
+    /// The permission that would have to be added.
+    pub fn lacking(self, need: Need) -> Option<Permission> {
+        let is_met = need.met_by().iter().chain([&Admin]).any(|&permission| self.has(permission));
+        need.met_by().first().copied().filter(|_| !is_met)
+    }
+
+    pub fn meet(self, need: Need) -> bool {
+        self.lacking(need).is_none()
+    }
+}
+
+impl FromIterator<Permission> for Permissions {
+    fn from_iter<I: IntoIterator<Item = Permission>>(permissions: I) -> Self {
+        Self(permissions.into_iter().fold(0, |bits, permission| bits | 1 << permission as u8))
+    }
+}
+
+impl FromStr for Permission {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let found = NAMES
+            .into_iter()
+            .find(|(_, name)| name.eq_ignore_ascii_case(text.trim()))
+            .map(|(permission, _)| permission);
+        found.ok_or_else(|| {
+            format!("{} is not a permission: use read, write, execute, work or admin", crate::base::text::quote(text))
+        })
+    }
+}
+
+impl fmt::Display for Permission {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(NAMES[*self as usize].1)
+    }
+}

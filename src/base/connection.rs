@@ -1,0 +1,3 @@
+//! A gRPC connection to a daemon.
+
+pub type Connection = tonic::transport::Channel;

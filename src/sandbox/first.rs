@@ -1,0 +1,155 @@
+//! The first process of one command's namespaces. It sets them up, gives up its rights, and waits for the command.
+
+use super::channel::Channel;
+use super::identity::NOBODY;
+use super::messages::{Command, Confinement, Ending, Setup};
+use super::{INPUTS, Identity, root, syscalls};
+use crate::base::text::quote;
+use rustix::fs::{Gid, Uid};
+use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal, WaitOptions};
+use rustix::thread::{self, CapabilitySet, CapabilitySets};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, PipeWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Stdio};
+use std::time::Duration;
+
+const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+/// The daemon's own limit can be a billion, and some programs close every possible file.
+const OPEN_FILES: u64 = 65_536;
+/// So that a full machine still answers cache calls promptly.
+const NICENESS: i32 = 5;
+
+/// Sends the keeper `None` with the command's tree, and then its ending.
+pub fn run(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) {
+    let ending = launch(setup, command, logs, keeper).unwrap_or_else(|error| Ending::Failed(error.to_string()));
+    let _ = keeper.send(&Some(ending), None);
+    if setup.confinement.is_some() {
+        // The kernel would end them for us, but would not count what they have used.
+        syscalls::end_namespace(0);
+        while process::wait(WaitOptions::empty()).is_ok() {}
+    }
+}
+
+fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) -> io::Result<Ending> {
+    process::setsid()?;
+    // Unconfined it does nothing, which lets us outlive a script's `kill 0`.
+    syscalls::end_namespace_on_sigterm();
+    // When memory runs out, commands go before the daemon does.
+    let _ = fs::write("/proc/self/oom_score_adj", "500");
+    let mut defaults = vec![("PATH", DEFAULT_PATH.into())];
+    match &setup.confinement {
+        Some(confinement) => confine(confinement, setup, command, &logs)?,
+        None => {
+            defaults.push(("TMPDIR", std::path::absolute("run/tmp")?));
+            std::env::set_current_dir(INPUTS)?;
+        }
+    }
+    // A change of user clears this, so it comes last. Should the keeper be gone already, the next line fails.
+    process::set_parent_process_death_signal(Some(Signal::KILL))?;
+    keeper.send(&None::<Ending>, Some(File::open(".")?.as_fd()))?;
+
+    let working_directory = Path::new(".").join(&command.working_directory);
+    for folder in command.folders.iter().chain([&command.working_directory]) {
+        if let Err(error) = fs::create_dir_all(folder) {
+            return Ok(Ending::Unusable(format!("cannot create the folder {}: {error}", quote(folder))));
+        }
+    }
+    std::env::set_current_dir(working_directory)?;
+    let Some((program, arguments)) = command.arguments.split_first() else { return Ok(Ending::Exited(0)) };
+    let start = |program: &str| {
+        let mut process = std::process::Command::new(program);
+        process.args(arguments).env_clear().envs(defaults.clone()).envs(command.environment.iter().cloned());
+        process.stdin(Stdio::null()).stdout(logs[0].try_clone()?).stderr(logs[1].try_clone()?);
+        if setup.confinement.is_some() {
+            process.process_group(0);
+        }
+        let limits = rlimits(setup);
+        syscalls::before_exec(&mut process, move || {
+            limits.iter().try_for_each(|&(resource, most)| lower(resource, most))
+        });
+        spawn(&mut process)
+    };
+    let started = match start(program) {
+        // Before version 2.3 of the API, that is what a bare name meant.
+        Err(error) if error.kind() == ErrorKind::NotFound && !program.contains('/') => start(&format!("./{program}")),
+        started => started,
+    };
+    match started {
+        Ok(child) => wait_for(&child),
+        Err(error) => {
+            let is_absent = error.kind() == ErrorKind::NotFound;
+            let hint = "; the sandbox shows only system folders and the setting execution.read_only_paths";
+            let hint = if is_absent && setup.confinement.is_some() { hint } else { "" };
+            writeln!(&logs[1], "buildyard: cannot run {}: {error}{hint}", quote(program))?;
+            Ok(Ending::Exited(if is_absent { 127 } else { 126 }))
+        }
+    }
+}
+
+fn confine(confinement: &Confinement, setup: &Setup, command: &Command, logs: &[PipeWriter; 2]) -> io::Result<()> {
+    root::enter(confinement, &setup.limits, command.features)?;
+    rustix::system::sethostname(root::HOST_NAME.as_bytes())?;
+    if !confinement.network {
+        syscalls::raise_loopback()?;
+    }
+    thread::set_no_new_privs(true)?;
+    if confinement.identity == Identity::Nobody {
+        let (user, group) = (Uid::from_raw(NOBODY), Gid::from_raw(NOBODY));
+        // Opening /dev/stdout takes the right to the pipe itself.
+        logs.iter().try_for_each(|pipe| rustix::fs::fchown(pipe, Some(user), Some(group)))?;
+        thread::set_thread_groups(&[])?;
+        thread::set_thread_res_gid(group, group, group)?;
+        thread::set_thread_res_uid(user, user, user)?;
+    }
+    let none = CapabilitySet::empty();
+    thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
+    // We share the command's user now, and hold files that it must not get at.
+    Ok(process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+}
+
+fn rlimits(Setup { confinement, limits, has_cgroup }: &Setup) -> Vec<(Resource, u64)> {
+    let mut all = vec![(Resource::Core, 0), (Resource::Fsize, limits.disk), (Resource::Nofile, OPEN_FILES)];
+    if !has_cgroup {
+        // A limit on address space would break Java and Go, which reserve far more than they use.
+        all.extend(limits.memory.map(|bytes| (Resource::Data, bytes)));
+        // It counts a user's processes in one user namespace: those of the command, this one, and perhaps the keeper.
+        let ours = |confinement: &Confinement| if confinement.identity == Identity::Nobody { 1 } else { 2 };
+        all.extend(confinement.as_ref().map(|confinement| (Resource::Nproc, limits.processes + ours(confinement))));
+    }
+    all
+}
+
+fn lower(resource: Resource, most: u64) -> io::Result<()> {
+    let most = Some(process::getrlimit(resource).maximum.map_or(most, |allowed| allowed.min(most)));
+    Ok(process::setrlimit(resource, Rlimit { current: most, maximum: most })?)
+}
+
+fn spawn(process: &mut std::process::Command) -> io::Result<Child> {
+    // It fails only if we are that nice already.
+    let _ = process::setpriority_process(None, NICENESS);
+    for _ in 0..500 {
+        match process.spawn() {
+            // While the daemon starts a keeper, that child shares each input that is just being written.
+            Err(error) if error.kind() == ErrorKind::ExecutableFileBusy => {
+                std::thread::sleep(Duration::from_millis(10))
+            }
+            outcome => return outcome,
+        }
+    }
+    process.spawn()
+}
+
+/// Orphans become our children, and are waited for on the way.
+fn wait_for(child: &Child) -> io::Result<Ending> {
+    loop {
+        if let Some((pid, status)) = rustix::io::retry_on_intr(|| process::wait(WaitOptions::empty()))?
+            && pid == process::Pid::from_child(child)
+        {
+            let exited = || Ending::Exited(status.exit_status().unwrap_or(1));
+            return Ok(status.terminating_signal().map_or_else(exited, Ending::Signalled));
+        }
+    }
+}

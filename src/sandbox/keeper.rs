@@ -1,0 +1,192 @@
+//! The keeper's process: it starts each command, takes its output, and holds it to its limits.
+
+use super::channel::{Channel, timespec};
+use super::messages::{Command, Ending, Limit, Report, Setup, Usage};
+use super::usage::Inspector;
+use super::{LOGS, first, root, syscalls};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{self, Pid, PidfdFlags, Signal};
+use rustix::thread::UnshareFlags;
+use std::fs::{self, File};
+use std::io::{self, PipeReader, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+/// For the first process to end the others and count what they used, before it is killed itself.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// Its standard input is the socket to the daemon, whose end is the normal way out.
+pub fn main() -> io::Result<()> {
+    syscalls::close_inherited_files()?;
+    syscalls::restore_ignored_signals();
+    // Ctrl-C is for the daemon, which then stops us in order.
+    process::setsid()?;
+    process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    process::set_child_subreaper(Some(process::getpid()))?;
+    let daemon = Channel(io::stdin().as_fd().try_clone_to_owned()?.into());
+    match serve(&daemon) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn serve(daemon: &Channel) -> io::Result<()> {
+    let (setup, _) = daemon.receive::<Setup>()?;
+    let step = |outcome: io::Result<()>| daemon.send(&outcome.map_err(|error| error.to_string()), None);
+    step(setup.confinement.as_ref().map_or(Ok(()), |_| {
+        syscalls::leave_session_keyring();
+        syscalls::enter_user_and_mount_namespaces()
+            .map_err(|error| io::Error::other(format!("cannot create a user namespace: {error}")))
+    }))?;
+    // The daemon has mapped our users.
+    daemon.receive::<()>()?;
+    step(setup.confinement.as_ref().map_or(Ok(()), root::prepare))?;
+    loop {
+        let (command, _) = daemon.receive::<Command>()?;
+        let (report, tree) = run(&setup, &command, daemon).unwrap_or_else(|error| {
+            let ending = Ending::Failed(error.to_string());
+            (Report { ending, duration: Duration::ZERO, usage: Usage::default() }, None)
+        });
+        daemon.send(&report, tree.as_ref().map(AsFd::as_fd))?;
+    }
+}
+
+fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report, Option<OwnedFd>)> {
+    let namespaces = setup.confinement.as_ref().map_or(UnshareFlags::empty(), |confinement| {
+        let network = if confinement.network { UnshareFlags::empty() } else { UnshareFlags::NEWNET };
+        UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | network
+    });
+    let ((stdout, to_stdout), (stderr, to_stderr), (ours, theirs)) = (io::pipe()?, io::pipe()?, UnixStream::pair()?);
+    let (began, mut ours) = (Instant::now(), Some(ours));
+    let first = syscalls::fork(namespaces, || {
+        drop(ours.take());
+        first::run(setup, command, [to_stdout, to_stderr], &Channel(theirs));
+    });
+    let first = first.map_err(|error| io::Error::other(format!("cannot create namespaces: {error}")))?;
+    let log = |pipe, path| Log { pipe: Some(pipe), path, file: None, room: setup.limits.log };
+    let mut logs = [log(stdout, LOGS[0]), log(stderr, LOGS[1])];
+
+    let watched = watch(first, setup, command, daemon, &mut logs);
+    let duration = began.elapsed();
+    let usage = end_all(first, setup.confinement.is_some());
+    let mut over = watched?;
+    for log in &mut logs {
+        // An unconfined command may have passed its pipe to a process that is not ours to end.
+        log.pipe.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
+        while log.pipe.is_some() {
+            over = over.or(log.drain()?);
+        }
+    }
+    let (mut ending, mut tree) = (None, None);
+    for first in ours.map(Channel).iter() {
+        while let Ok((said, file)) = first.receive::<Option<Ending>>() {
+            (ending, tree) = (said, tree.or(file));
+        }
+    }
+    if ending == Some(Ending::Signalled(Signal::XFSZ.as_raw())) {
+        over = over.or(Some(Limit::Disk));
+    }
+    let lost = || Ending::Failed("the command's parent process was killed".into());
+    Ok((Report { ending: over.map(Ending::Over).or(ending).unwrap_or_else(lost), duration, usage }, tree))
+}
+
+/// Returns when `first` has ended or must be ended.
+fn watch(
+    first: Pid,
+    setup: &Setup,
+    command: &Command,
+    daemon: &Channel,
+    logs: &mut [Log; 2],
+) -> io::Result<Option<Limit>> {
+    let (exit, deadline) = (process::pidfd_open(first, PidfdFlags::empty())?, Instant::now() + command.timeout);
+    let mut inspector = Inspector::new(first, setup, command.features);
+    let over = 'watch: loop {
+        let wait = deadline.min(inspector.next_time()).saturating_duration_since(Instant::now());
+        let pipes = logs.iter().flat_map(|log| &log.pipe).map(AsFd::as_fd);
+        let files = [exit.as_fd(), daemon.0.as_fd()].into_iter().chain(pipes);
+        let mut files: Vec<_> = files.map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN)).collect();
+        rustix::io::retry_on_intr(|| poll(&mut files, Some(&timespec(wait))))?;
+        let ready: Vec<_> = files.iter().map(|file| !file.revents().is_empty()).collect();
+        if ready[0] {
+            return Ok(None);
+        }
+        if ready[1] {
+            return Err(io::Error::other("the daemon has given the command up"));
+        }
+        for (log, _) in logs.iter_mut().filter(|log| log.pipe.is_some()).zip(&ready[2..]).filter(|(_, ready)| **ready) {
+            if let Some(limit) = log.drain()? {
+                break 'watch limit;
+            }
+        }
+        if let Some(limit) = (Instant::now() >= deadline).then_some(Limit::Time).or_else(|| inspector.inspect()) {
+            break limit;
+        }
+    };
+    if setup.confinement.is_some() {
+        process::kill_process(first, Signal::TERM)?;
+        poll(&mut [PollFd::new(&exit, PollFlags::IN)], Some(&timespec(GRACE)))?;
+    }
+    Ok(Some(over))
+}
+
+/// Ends all our descendants and waits for them. With a PID namespace, they all end with its first process.
+fn end_all(first: Pid, has_namespace: bool) -> Usage {
+    let mut usage = Usage::default();
+    // They fail only for processes that are gone.
+    let _ = process::kill_process(first, Signal::KILL);
+    if !has_namespace {
+        let _ = process::kill_process_group(first, Signal::KILL);
+    }
+    let any_child = || process::waitid(process::WaitId::All, PEEK);
+    while syscalls::reap(&mut usage).is_some() {
+        // Those that left the group become our children as their parents end.
+        if matches!(any_child(), Ok(None)) {
+            children().for_each(|child| _ = process::kill_process(child, Signal::KILL));
+        }
+    }
+    usage
+}
+
+const PEEK: process::WaitIdOptions =
+    process::WaitIdOptions::EXITED.union(process::WaitIdOptions::NOHANG).union(process::WaitIdOptions::NOWAIT);
+
+fn children() -> impl Iterator<Item = Pid> {
+    let ours = process::getpid().to_string();
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(move |entry| {
+        let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
+        let stat = fs::read(entry.path().join("stat")).ok()?;
+        // The name before the state and the parent may hold anything.
+        let parent = stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?;
+        (parent == ours.as_bytes()).then_some(pid)
+    })
+}
+
+/// Standard output or error. Most commands write none, so the file is made on demand.
+struct Log {
+    /// `None` once it has ended.
+    pipe: Option<PipeReader>,
+    path: &'static str,
+    file: Option<File>,
+    room: u64,
+}
+
+impl Log {
+    fn drain(&mut self) -> io::Result<Option<Limit>> {
+        let mut buffer = [0; 64 << 10];
+        let length = self.pipe.as_mut().and_then(|pipe| pipe.read(&mut buffer).ok()).unwrap_or(0);
+        let kept = (length as u64).min(self.room) as usize;
+        self.room -= kept as u64;
+        let written = match &mut self.file {
+            _ if kept == 0 => Ok(()),
+            Some(file) => file.write_all(&buffer[..kept]),
+            none => File::create(self.path).and_then(|file| none.insert(file).write_all(&buffer[..kept])),
+        };
+        let over = match written {
+            Err(error) if crate::base::files::is_disk_full(&error) => Some(Limit::FreeSpace),
+            written => written.map(|()| (kept < length).then_some(Limit::Log))?,
+        };
+        self.pipe.take_if(|_| length == 0 || over.is_some());
+        Ok(over)
+    }
+}

@@ -1,0 +1,155 @@
+//! Runs commands cut off from the machine and from each other. docs/execution.md says what they can see.
+//!
+//! A [`Sandbox`] has a keeper: this program started again, which stays single-threaded and so can fork safely and
+//! cheaply. The keeper holds a user namespace and a prepared root. For each command it clones a first process into
+//! further namespaces, and watches it. When its socket closes it ends them all, so nothing outlives the daemon.
+//!
+//! All paths between the three are relative to the sandbox's folder.
+
+mod cgroup;
+mod channel;
+mod first;
+mod identity;
+mod keeper;
+mod messages;
+mod root;
+#[allow(unsafe_code)]
+mod syscalls;
+mod usage;
+
+pub use cgroup::Cgroups;
+pub use identity::Identity;
+pub use keeper::main as keep;
+pub use messages::{Command, Confinement, Ending, Features, Limit, Limits, Report, Setup};
+
+use crate::base::files::{self, AtPath};
+use cgroup::Cgroup;
+use channel::Channel;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
+
+/// The hidden command that runs [`keep`].
+pub const KEEPER_COMMAND: &str = "sandbox-keeper";
+/// Where a confined command finds its inputs.
+pub const EXECROOT: &str = "/execroot";
+/// The tree that commands start from.
+pub const INPUTS: &str = "inputs";
+/// What a command wrote to these, if anything.
+pub const LOGS: [&str; 2] = ["run/stdout", "run/stderr"];
+const SCRATCH: &str = "run";
+/// For a keeper to start, and for it to end a command.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Sandbox {
+    folder: PathBuf,
+    identity: Identity,
+    channel: Channel,
+    keeper: Child,
+    cgroup: Option<Cgroup>,
+}
+
+impl Sandbox {
+    pub fn start(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Result<Self> {
+        fs::create_dir_all(folder).at(folder)?;
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some(PATIENCE))?;
+        // By this name it is found even after an upgrade has replaced the file.
+        let mut keeper = std::process::Command::new("/proc/self/exe");
+        keeper.arg0("buildyard").arg(KEEPER_COMMAND).env_clear().current_dir(folder);
+        let keeper = keeper.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).spawn()?;
+        let mut sandbox =
+            Self { folder: folder.into(), identity: setup.identity(), channel: Channel(ours), keeper, cgroup: None };
+        sandbox.cgroup = cgroups.map(|cgroups| cgroups.enclose(sandbox.keeper.id(), &setup.limits)).transpose()?;
+        sandbox.channel.send(setup, None)?;
+        sandbox.await_step()?;
+        if setup.confinement.is_some() {
+            sandbox.identity.map(sandbox.keeper.id())?;
+        }
+        sandbox.channel.send(&(), None)?;
+        sandbox.await_step()?;
+        Ok(sandbox)
+    }
+
+    fn await_step(&self) -> io::Result<()> {
+        self.channel.receive::<Result<(), String>>()?.0.map_err(io::Error::other)
+    }
+
+    /// Returns when all processes of the command have ended, with the tree as they left it. After an error or a
+    /// cancellation the sandbox is good only for dropping.
+    pub fn run(&mut self, command: &Command, is_cancelled: impl Fn() -> bool) -> io::Result<(Report, Option<File>)> {
+        clean(&self.folder)?;
+        let overlay = ["run/upper", "run/work"].into_iter().filter(|_| command.features.overlay);
+        for folder in [SCRATCH, "run/tmp"].into_iter().chain(overlay) {
+            let path = self.folder.join(folder);
+            self.identity.create_folder(rustix::fs::CWD, &path).at(&path)?;
+        }
+        let kills = || self.cgroup.as_ref().map_or(0, Cgroup::memory_kills);
+        let (kills_before, deadline) = (kills(), Instant::now() + command.timeout + PATIENCE);
+        self.channel.send(command, None)?;
+        while !self.channel.has_news(Duration::from_millis(50))? {
+            if is_cancelled() || Instant::now() > deadline {
+                return Err(io::Error::other("the sandbox did not answer"));
+            }
+        }
+        let (mut report, tree) = self.channel.receive::<Report>()?;
+        if kills() > kills_before && report.ending != Ending::Exited(0) {
+            report.ending = Ending::Over(Limit::Memory);
+        }
+        Ok((report, tree.map(File::from)))
+    }
+}
+
+/// Removes what the last command in `folder` wrote.
+pub fn clean(folder: &Path) -> io::Result<()> {
+    files::remove_tree(&folder.join(SCRATCH))
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        // The keeper ends its command and exits, which closes its side.
+        let _ = self.channel.0.shutdown(std::net::Shutdown::Write);
+        let _ = io::copy(&mut &self.channel.0, &mut io::sink());
+        let _ = self.keeper.kill();
+        let _ = self.keeper.wait();
+    }
+}
+
+/// Tries what this machine allows. Fails if nothing can run; else says why each lacking feature does.
+pub fn probe(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Result<(Features, Vec<String>)> {
+    let (mut sandbox, inputs) = (Sandbox::start(folder, setup, cgroups)?, folder.join(INPUTS));
+    setup.identity().create_folder(rustix::fs::CWD, &inputs).at(&inputs)?;
+    let mut attempt = |features: Features| {
+        let folders = vec!["probe".into()];
+        let command = Command { features, folders, timeout: PATIENCE, ..Command::default() };
+        match sandbox.run(&command, || false)?.0.ending {
+            Ending::Exited(0) => Ok(()),
+            Ending::Failed(why) | Ending::Unusable(why) => Err(io::Error::other(why)),
+            other => Err(io::Error::other(format!("a trial ended as {other:?}"))),
+        }
+    };
+    if setup.confinement.is_none() {
+        return attempt(Features::default()).map(|()| Default::default());
+    }
+    // An overlay mounts without these, and then fails on some commands.
+    let attributes = rustix::fs::setxattr(folder, "user.probe", b"1", rustix::fs::XattrFlags::empty());
+    let all = Features { overlay: true, proc: true };
+    if attributes.is_ok() && attempt(all).is_ok() {
+        return Ok((all, Vec::new()));
+    }
+    let proc = attempt(Features { overlay: false, ..all });
+    let overlay = attributes.map_err(|error| io::Error::other(format!("it has no extended attributes: {error}")));
+    let overlay = overlay.and_then(|()| attempt(Features { proc: false, ..all }));
+    let features = Features { overlay: overlay.is_ok(), proc: proc.is_ok() };
+    attempt(features)?;
+    let lacks = [
+        proc.err().map(|why| format!("actions run without /proc: {why}")),
+        overlay.err().map(|why| format!("the data folder takes no overlay, so all inputs are written anew: {why}")),
+    ];
+    Ok((features, lacks.into_iter().flatten().collect()))
+}

@@ -1,0 +1,130 @@
+//! The system calls that have no safe wrapper. They are for the keeper and its children, which have one thread each.
+
+use super::messages::Usage;
+use rustix::process::Pid;
+use rustix::thread::UnshareFlags;
+use std::ffi::{CString, c_int, c_long};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::time::Duration;
+
+fn checked(result: c_long) -> io::Result<c_long> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+pub fn enter_user_and_mount_namespaces() -> io::Result<()> {
+    // SAFETY: only unsharing the table of open files is unsafe.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWUSER | UnshareFlags::NEWNS) }?)
+}
+
+/// Runs `child` in a new process, in these new namespaces.
+pub fn fork(namespaces: UnshareFlags, child: impl FnOnce()) -> io::Result<Pid> {
+    let flags = c_long::from(namespaces.bits() as c_int | libc::SIGCHLD);
+    // SAFETY: without a stack of its own this is fork(2), and with one thread no lock can be held.
+    let pid = checked(unsafe { libc::syscall(libc::SYS_clone, flags, 0usize, 0usize, 0usize, 0usize) })?;
+    if let Some(pid) = Pid::from_raw(pid as i32) {
+        return Ok(pid);
+    }
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(child));
+    // SAFETY: it must not return into its parent's code.
+    unsafe { libc::_exit(outcome.is_err().into()) }
+}
+
+pub fn before_exec(command: &mut std::process::Command, step: impl FnMut() -> io::Result<()> + Send + Sync + 'static) {
+    // SAFETY: the process that forks has one thread, so its child may do anything.
+    unsafe { command.pre_exec(step) };
+}
+
+/// Waits for any child, and adds what it and the children that it waited for have used. `None` if there is no child.
+pub fn reap(usage: &mut Usage) -> Option<Pid> {
+    // SAFETY: zeros are a valid rusage, and wait4 writes nothing else.
+    let (pid, used) = unsafe {
+        let mut used: libc::rusage = std::mem::zeroed();
+        (libc::wait4(-1, std::ptr::null_mut(), libc::__WALL, &mut used), used)
+    };
+    let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    usage.user += time(used.ru_utime);
+    usage.system += time(used.ru_stime);
+    usage.peak_memory = usage.peak_memory.max(used.ru_maxrss as i64 * 1024);
+    usage.minor_faults += used.ru_minflt as i64;
+    usage.major_faults += used.ru_majflt as i64;
+    usage.blocks_read += used.ru_inblock as i64;
+    usage.blocks_written += used.ru_oublock as i64;
+    usage.voluntary_switches += used.ru_nvcsw as i64;
+    usage.involuntary_switches += used.ru_nivcsw as i64;
+    Pid::from_raw(pid.max(0))
+}
+
+/// Ends all other processes of our PID namespace. It does nothing unless we are the first of one.
+pub extern "C" fn end_namespace(_signal: c_int) {
+    // SAFETY: both calls are allowed in a signal handler.
+    unsafe {
+        if libc::getpid() == 1 {
+            libc::kill(-1, libc::SIGKILL);
+        }
+    }
+}
+
+pub fn end_namespace_on_sigterm() {
+    // SAFETY: the handler is fit for signals.
+    unsafe { libc::signal(libc::SIGTERM, end_namespace as extern "C" fn(c_int) as libc::sighandler_t) };
+}
+
+/// An ignored signal stays ignored across exec, so a daemon started by `nohup` would change what commands do.
+pub fn restore_ignored_signals() {
+    for signal in (1..32).filter(|&signal| signal != libc::SIGPIPE) {
+        // SAFETY: the default needs no code of ours.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+}
+
+/// Whoever started the daemon may have left files open, which would lead out of the sandbox.
+pub fn close_inherited_files() -> io::Result<()> {
+    let names = std::fs::read_dir("/proc/self/fd")?.flatten().map(|entry| entry.file_name());
+    for file in names.filter_map(|name| name.to_str()?.parse().ok()).filter(|&file| file > 2).collect::<Vec<c_int>>() {
+        // SAFETY: this runs before the process has opened anything.
+        unsafe { libc::close(file) };
+    }
+    Ok(())
+}
+
+/// Keyrings have no namespace, and ours may hold secrets. Where the call is denied, commands cannot make it either.
+pub fn leave_session_keyring() {
+    const JOIN_SESSION_KEYRING: c_long = 1;
+    // SAFETY: a null name asks for a new keyring.
+    unsafe { libc::syscall(libc::SYS_keyctl, JOIN_SESSION_KEYRING, 0usize) };
+}
+
+/// Applies to all mounts below `path` too.
+pub fn make_read_only(path: &Path) -> io::Result<()> {
+    const READ_ONLY_AND_NO_SUID: u64 = 1 | 2;
+    let (path, attributes) = (CString::new(path.as_os_str().as_bytes())?, [READ_ONLY_AND_NO_SUID, 0, 0, 0]);
+    let (folder, flags) = (c_long::from(libc::AT_FDCWD), c_long::from(libc::AT_RECURSIVE));
+    // SAFETY: the array has the layout of a mount_attr, and both pointers outlive the call.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            folder,
+            path.as_ptr(),
+            flags,
+            attributes.as_ptr(),
+            size_of_val(&attributes),
+        )
+    };
+    checked(result).map(drop)
+}
+
+pub fn raise_loopback() -> io::Result<()> {
+    let socket = std::net::UdpSocket::bind("0.0.0.0:0")?;
+    // SAFETY: zeros are a valid ifreq, which is what this request reads.
+    let result = unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        request.ifr_name[..2].copy_from_slice(&[b'l' as _, b'o' as _]);
+        request.ifr_ifru.ifru_flags = libc::IFF_UP as _;
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &request)
+    };
+    checked(result.into()).map(drop)
+}
