@@ -11,6 +11,7 @@ mod cli;
 mod crashes;
 mod digest_functions;
 mod eviction;
+mod execution;
 mod field_lessons;
 mod full_disk;
 mod history;

@@ -1,4 +1,5 @@
-//! Checks our own protobuf definitions, as reflection serves them, against those of `bazel-remote-apis`.
+//! Checks our own protobuf definitions, as reflection serves them, against those of `bazel-remote-apis`,
+//! and against the harness's where that crate has none.
 //!
 //! Each field is encoded as our descriptor says and decoded by their type. Re-encoding shows that the number and
 //! the wire type agree, and the `Debug` output that the name, the type and the cardinality do.
@@ -11,14 +12,21 @@ use prost_types::field_descriptor_proto::{Label, Type};
 use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
-const THEIR_PACKAGES: [&str; 5] =
-    ["build.bazel.remote.execution.v2", "build.bazel.semver", "google.bytestream", "google.longrunning", "google.rpc"];
+const WORKERS: &str = "google.devtools.remoteworkers.v1test2";
+const THEIR_PACKAGES: [&str; 6] = [
+    "build.bazel.remote.execution.v2",
+    "build.bazel.semver",
+    "google.bytestream",
+    WORKERS,
+    "google.longrunning",
+    "google.rpc",
+];
 
 /// Decodes, and returns the new encoding and the `Debug` output.
 type RoundTrip = fn(&[u8]) -> Result<(Vec<u8>, String), prost::DecodeError>;
 
 fn round_trip<T: Message + Default + std::fmt::Debug>(bytes: &[u8]) -> Result<(Vec<u8>, String), prost::DecodeError> {
-    T::decode(bytes).map(|message| (message.encode_to_vec(), format!("{message:?}")))
+    T::decode(bytes).map(|message| (message.encode_to_vec(), format!("{message:?}").replace("r#", "")))
 }
 
 /// Makes a protobuf name and the Rust name generated from it equal.
@@ -34,7 +42,7 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
         ($($type:ty),* $(,)?) => { BTreeMap::from([$(entry::<$type>()),*]) };
     }
     use {bytestream::*, longrunning::*, re::*};
-    entries! {
+    let mut types = entries! {
         ActionCacheUpdateCapabilities, ActionResult, BatchReadBlobsRequest, BatchReadBlobsResponse,
         batch_read_blobs_response::Response, BatchUpdateBlobsRequest, batch_update_blobs_request::Request,
         BatchUpdateBlobsResponse, batch_update_blobs_response::Response, CacheCapabilities, Digest, Directory,
@@ -46,8 +54,25 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
         UpdateActionResultRequest, ExecuteOperationMetadata, ExecuteResponse, LogFile,
         GetOperationRequest, ListOperationsRequest, ListOperationsResponse, Operation,
         QueryWriteStatusRequest, QueryWriteStatusResponse, ReadRequest, ReadResponse, WriteRequest, WriteResponse,
+        Action, Command, command::EnvironmentVariable, Platform, platform::Property, ExecutionPolicy, ExecuteRequest,
+        WaitExecutionRequest, ExecutionCapabilities, CancelOperationRequest,
         rpc::Status, semver::SemVer,
-    }
+    };
+    let workers: [(&str, RoundTrip); 9] = [
+        ("BotSession", round_trip::<bots::BotSession>),
+        ("CreateBotSessionRequest", round_trip::<bots::CreateBotSessionRequest>),
+        ("Device", round_trip::<bots::Device>),
+        ("Device.Property", round_trip::<bots::Property>),
+        ("Lease", round_trip::<bots::Lease>),
+        ("UpdateBotSessionRequest", round_trip::<bots::UpdateBotSessionRequest>),
+        ("Worker", round_trip::<bots::Worker>),
+        ("Worker.Config", round_trip::<bots::Config>),
+        ("Worker.Property", round_trip::<bots::Property>),
+    ];
+    types.extend(workers.map(|(name, round_trip)| (fold(&format!("{WORKERS}.{name}")), round_trip)));
+    types.insert(fold("google.rpc.PreconditionFailure"), round_trip::<execute::PreconditionFailure>);
+    types.insert(fold("google.rpc.PreconditionFailure.Violation"), round_trip::<execute::Violation>);
+    types
 }
 
 #[derive(Default)]

@@ -22,7 +22,7 @@ pub const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetada
 pub struct Client {
     pub channel: Channel,
     socket: Option<Arc<TcpStream>>,
-    instance: String,
+    pub(super) instance: String,
     function: i32,
     metadata: Option<re::RequestMetadata>,
 }

@@ -1,11 +1,14 @@
 //! The harness. Its clients are built on `bazel-remote-apis` and hyper, so they share no code with the daemon.
 
 mod blob;
+pub mod bots;
 pub mod buildbarn;
 pub mod disk;
+pub mod execute;
 pub mod frames;
 mod grpc;
 mod http;
+pub mod job;
 mod messages;
 pub mod mock_logger;
 mod operations;

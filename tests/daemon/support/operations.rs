@@ -13,7 +13,8 @@ pub struct Execution {
     pub response: re::ExecuteResponse,
 }
 
-fn unpack<T: Message + Default>(any: Any, name: &str) -> T {
+#[track_caller]
+pub fn unpack<T: Message + Default>(any: Any, name: &str) -> T {
     assert_eq!(any.type_url, format!("type.googleapis.com/build.bazel.remote.execution.v2.{name}"));
     T::decode(&*any.value).unwrap()
 }

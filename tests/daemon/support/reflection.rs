@@ -25,10 +25,11 @@ pub async fn services(client: &Client, version: &str) -> Vec<String> {
     }
 }
 
-/// The files that define the services, with all their imports.
+/// The files that define the services and their error details, with all their imports.
 pub async fn files(client: &Client, version: &str) -> Vec<FileDescriptorProto> {
     let mut questions: Vec<_> =
         services(client, version).await.into_iter().map(MessageRequest::FileContainingSymbol).collect();
+    questions.push(MessageRequest::FileContainingSymbol("google.rpc.PreconditionFailure".into()));
     let mut files = BTreeMap::new();
     while let Some(question) = questions.pop() {
         let MessageResponse::FileDescriptorResponse(answer) = ask(client, version, question.clone()).await else {
