@@ -14,6 +14,9 @@ const PREFIX: &[u8] = b"l";
 /// Waiters look at the clock this often, because it may step.
 const LONGEST_NAP: Duration = Duration::from_secs(1);
 
+/// A lease that nobody has released this long after its expiry belongs to nothing.
+const ORPHANED: Duration = Duration::from_secs(86_400);
+
 /// What is leased. This is stored.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Subject {
@@ -51,7 +54,7 @@ impl Leases {
         for item in store.log.scan(Table::State, PREFIX, b"") {
             let (subject, lease) = item?;
             let (subject, lease): (Subject, Lease) = (store::decode(&subject)?, store::decode(lease.as_ref())?);
-            if lease.expiry > now {
+            if lease.expiry + ORPHANED > now {
                 table.insert(subject, (lease, CancellationToken::new()));
             } else {
                 store.change(change(&subject, None));
@@ -86,6 +89,15 @@ impl Leases {
             table.get_mut(subject).filter(|(lease, _)| lease.key == key && lease.expiry > self.clock.now())?;
         lease.expiry = expiry;
         Some(self.store.change(change(subject, Some(lease))))
+    }
+
+    /// After a restart, for a holder who could not renew while we were away.
+    pub fn revive(&self, subject: &Subject, expiry: Duration) -> Option<Lease> {
+        let mut table = self.table.lock();
+        let (lease, _) = table.get_mut(subject)?;
+        lease.expiry = expiry;
+        self.store.change(change(subject, Some(lease)));
+        Some(lease.clone())
     }
 
     /// Also for a lease that has expired. `None` if the subject has no lease with this key.
@@ -151,6 +163,10 @@ mod tests {
         let again = Leases::open(leases.store.clone(), clock.clock()).unwrap();
         assert_eq!(again.current(&SUBJECT), Some(Lease { key, holder: "a".into(), expiry: expiry + MINUTE }));
         assert_eq!(again.current(&Subject::Execution(8)), None);
+        clock.advance(10 * MINUTE);
+        assert_eq!(again.current(&SUBJECT), None);
+        again.revive(&SUBJECT, expiry + 10 * MINUTE).unwrap();
+        assert!(again.renew(&SUBJECT, key, expiry + 11 * MINUTE).is_some());
     }
 
     #[tokio::test(start_paused = true)]

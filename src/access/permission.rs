@@ -32,6 +32,7 @@ pub enum Need {
     Write,
     Execute,
     Work,
+    Admin,
 }
 
 impl Need {
@@ -45,6 +46,7 @@ impl Need {
             Self::Write => &[Write],
             Self::Execute => &[Execute],
             Self::Work => &[Work],
+            Self::Admin => &[Admin],
         }
     }
 }
@@ -58,6 +60,10 @@ impl Permissions {
     pub fn lacking(self, need: Need) -> Option<Permission> {
         let is_met = need.met_by().iter().chain([&Admin]).any(|&permission| self.has(permission));
         need.met_by().first().copied().filter(|_| !is_met)
+    }
+
+    pub fn names(self) -> Vec<String> {
+        NAMES.into_iter().filter(|(permission, _)| self.has(*permission)).map(|(_, name)| name.into()).collect()
     }
 
     pub fn meet(self, need: Need) -> bool {

@@ -1,6 +1,7 @@
 //! The figures behind `/metrics`.
 
 use super::Api;
+use crate::access::Caller;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
@@ -32,8 +33,8 @@ impl Metrics {
 }
 
 impl Api {
-    pub(super) async fn render_metrics(&self) -> Result<String, std::fmt::Error> {
-        let (status, mut registry) = (self.status().await, Registry::with_prefix("buildyard"));
+    pub(super) async fn render_metrics(&self, caller: &Caller) -> Result<String, std::fmt::Error> {
+        let (status, mut registry) = (self.status(caller).await, Registry::with_prefix("buildyard"));
         let (cache, history) = (status.cache.unwrap_or_default(), status.history.unwrap_or_default());
         let execution = status.execution.unwrap_or_default();
         registry.register("requests", "Requests by how their reply began", self.metrics.requests.clone());

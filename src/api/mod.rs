@@ -1,5 +1,6 @@
 //! Protocol adapters. Each parses a request into checked types, calls a domain and maps its error.
 
+mod admission;
 mod body;
 mod grpc;
 mod http;
@@ -7,14 +8,15 @@ mod metrics;
 mod status;
 
 pub use body::Body;
-pub use status::About;
+pub use status::{About, Surroundings};
 
 use crate::access::{Access, Peer};
 use crate::base::memory::Memory;
 use crate::cache::Cache;
 use crate::execution::Executions;
 use crate::history::History;
-use ::http::{Request, Response, header};
+use crate::store::Store;
+use ::http::{Request, Response};
 use hyper::body::Incoming;
 use std::sync::Arc;
 use std::time::Instant;
@@ -26,6 +28,7 @@ pub struct Domains {
     pub cache: Arc<Cache>,
     pub history: Arc<History>,
     pub executions: Arc<Executions>,
+    pub store: Arc<Store>,
 }
 
 pub struct Api {
@@ -33,6 +36,8 @@ pub struct Api {
     cache: Arc<Cache>,
     history: Arc<History>,
     executions: Arc<Executions>,
+    store: Arc<Store>,
+    backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
     memory: Memory,
@@ -44,7 +49,7 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions }: Domains,
+        Domains { access, cache, history, executions, store }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -56,6 +61,8 @@ impl Api {
             cache,
             history,
             executions,
+            store,
+            backing_up: Arc::default(),
             stopping,
             memory,
             about,
@@ -67,12 +74,16 @@ impl Api {
 
     /// gRPC and HTTP share every listener; the content type tells them apart.
     pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
-        let content_type = request.headers().get(header::CONTENT_TYPE);
-        if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+        if admission::is_grpc(&request) {
             grpc::serve(self, request, peer).await
         } else {
             Box::pin(http::serve(self, request, peer)).await
         }
+    }
+
+    /// The answer to any request of a connection that there is no room for.
+    pub fn turn_away(request: &Request<Incoming>, why: String) -> Response<Body> {
+        if admission::is_grpc(request) { grpc::unavailable(why) } else { http::unavailable(why) }
     }
 
     /// Tells health checkers that the daemon is going down.

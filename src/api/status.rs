@@ -1,17 +1,28 @@
 //! What the daemon says of itself.
 
 use super::Api;
+use crate::access::Caller;
 use crate::base::background::blocking;
-use crate::proto::buildyard::{CacheStatus, DaemonStatus};
+use crate::proto::buildyard::{AccessStatus, CacheStatus, DaemonStatus};
+use std::sync::Arc;
 
 /// Facts that only the wiring knows.
 pub struct About {
     pub data_dir: String,
     pub listen: Vec<String>,
+    /// Host names that are known to be ours.
+    pub names: Vec<String>,
+    pub surroundings: Arc<dyn Surroundings>,
+}
+
+/// Those of them that change.
+pub trait Surroundings: Send + Sync {
+    fn warnings(&self) -> Vec<String>;
+    fn certificate_names(&self) -> Vec<String>;
 }
 
 impl Api {
-    pub(super) async fn status(&self) -> DaemonStatus {
+    pub(super) async fn status(&self, caller: &Caller) -> DaemonStatus {
         let history = self.history.clone();
         let history = blocking(move || history.status()).await;
         let (usage, lookups) = (self.cache.usage(), &self.cache.lookups);
@@ -35,7 +46,22 @@ impl Api {
                 evicted_recent_entries: usage.evicted_recent,
                 damaged_entries: usage.damaged,
             }),
-            warnings: [self.cache.warnings(), self.history.warnings(), self.executions.warnings()].concat(),
+            warnings: [
+                self.cache.warnings(),
+                self.history.warnings(),
+                self.executions.warnings(),
+                self.access.warning().into_iter().collect(),
+                self.about.surroundings.warnings(),
+            ]
+            .concat(),
+            access: Some(AccessStatus {
+                caller: caller.name.clone(),
+                caller_allow: caller.permissions.names(),
+                caller_groups: caller.groups.clone(),
+                anonymous_allow: self.access.anonymous().names(),
+                tokens: self.access.tokens.count() as u64,
+                certificate_names: self.about.surroundings.certificate_names(),
+            }),
             execution: Some(self.executions.status()),
             history: Some(history),
         }

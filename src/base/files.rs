@@ -4,7 +4,7 @@ use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use std::ffi::CString;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
@@ -32,6 +32,17 @@ pub fn replace(path: &Path, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>)
         fs::rename(&unfinished, path)
     };
     write().at(path).inspect_err(|_| drop(remove(&unfinished)))
+}
+
+/// Reads a file that a person wrote, however their editor saved it. The error does not name the file.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    const LONGEST: u64 = 1 << 20;
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LONGEST + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > LONGEST {
+        return Err(io::Error::other(format!("it is larger than {}", super::size::Size(LONGEST))));
+    }
+    super::text::decode_file(&bytes).map_err(io::Error::other)
 }
 
 /// Removes a file that may be gone already.

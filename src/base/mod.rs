@@ -6,6 +6,7 @@ pub mod connection;
 pub mod disk;
 pub mod files;
 pub mod memory;
+pub mod pem;
 pub mod size;
 pub mod text;
 pub mod time;

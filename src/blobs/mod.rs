@@ -5,6 +5,7 @@
 //! background tasks and the async calls.
 
 mod append;
+mod check;
 mod disk;
 mod draft;
 mod error;
@@ -24,6 +25,7 @@ mod sweep;
 mod tests;
 
 pub use append::Put;
+pub use check::Checked;
 pub use draft::Draft;
 pub use error::Error;
 pub use key::{Key, Kind};
@@ -109,6 +111,15 @@ impl Blobs {
         if puts.is_empty() {
             return Ok(());
         }
+        self.hand_to_writer(puts).await
+    }
+
+    /// Returns when the writer has answered, if only with an error.
+    pub async fn probe(&self) {
+        let _ = self.hand_to_writer(Vec::new()).await;
+    }
+
+    async fn hand_to_writer(&self, puts: Vec<Put>) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
         self.queue.lock().push((puts, done));
         self.queued.ring();

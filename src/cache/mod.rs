@@ -199,6 +199,11 @@ impl Cache {
         self.blobs.losses()
     }
 
+    /// Returns once the cache has shown that it is not stuck.
+    pub async fn probe(&self) {
+        self.blobs.probe().await;
+    }
+
     pub fn usage(&self) -> blobs::Usage {
         self.blobs.usage()
     }

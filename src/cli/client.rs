@@ -1,6 +1,7 @@
 //! Finding the daemon and connecting to it.
 
-use crate::base::connection::Connection;
+use crate::base::connection::{Connection, Credentials};
+use crate::base::{files, pem};
 use crate::cache::Instance;
 use crate::daemon::address::{Address, with_short_path};
 use crate::daemon::{admin_socket, settings};
@@ -11,7 +12,7 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tonic::transport::Endpoint;
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 const SYSTEM_DATA_DIR: &str = "/var/lib/buildyard";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -19,12 +20,24 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Target {
-    /// HOST:PORT or unix:PATH [default: the local daemon's admin socket, else 127.0.0.1:8980]
+    /// HOST:PORT, grpcs://HOST:PORT or unix:PATH [default: the local daemon's admin socket, else 127.0.0.1:8980]
     #[arg(long, value_name = "ADDR", env = "BUILDYARD_SERVER")]
     pub server: Option<Address>,
     /// The Remote Execution API instance name
     #[arg(long, value_name = "NAME", env = "BUILDYARD_INSTANCE", value_parser = Instance::parse)]
     instance: Option<Instance>,
+    /// A file with your token [default: the variable BUILDYARD_TOKEN]
+    #[arg(long, value_name = "FILE", env = "BUILDYARD_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority that signed the daemon's certificate [default: the system's]
+    #[arg(long, value_name = "FILE", env = "BUILDYARD_CA_CERTIFICATE")]
+    pub ca_certificate: Option<PathBuf>,
+    /// A certificate to present
+    #[arg(long, value_name = "FILE", env = "BUILDYARD_CLIENT_CERTIFICATE", requires = "client_key")]
+    pub client_certificate: Option<PathBuf>,
+    /// Its key
+    #[arg(long, value_name = "FILE", env = "BUILDYARD_CLIENT_KEY", requires = "client_certificate")]
+    pub client_key: Option<PathBuf>,
     /// Print JSON
     #[arg(long, help_heading = None)]
     pub json: bool,
@@ -34,11 +47,8 @@ fn connect_unix(path: &Path) -> io::Result<UnixStream> {
     with_short_path(path, |path| UnixStream::connect(path))
 }
 
-fn endpoint(address: &Address) -> Result<Endpoint> {
-    let authority = if let Address::Unix(_) = address { "localhost".into() } else { address.to_string() };
-    // Pings notice a daemon that hangs, without limiting how long a call may take.
-    let endpoint = Endpoint::from_shared(format!("http://{authority}"))?.connect_timeout(PATIENCE);
-    Ok(endpoint.http2_keep_alive_interval(PATIENCE).keep_alive_timeout(PATIENCE))
+fn root_cause(error: tonic::transport::Error) -> anyhow::Error {
+    anyhow!("{}", anyhow::Error::from(error).root_cause())
 }
 
 type Connecting = std::future::Ready<io::Result<TokioIo<tokio::net::UnixStream>>>;
@@ -70,24 +80,70 @@ impl Target {
         self.server.clone().or_else(local).unwrap_or_default()
     }
 
+    pub fn token(&self) -> Result<Option<String>> {
+        let read = |path: &PathBuf| {
+            files::read_text(path).with_context(|| format!("cannot read the token file {}", path.display()))
+        };
+        let given = self.token_file.as_ref().map(read).transpose()?;
+        let given = given.or_else(|| Some(std::env::var_os("BUILDYARD_TOKEN")?.to_string_lossy().into()));
+        let token = given.map(|text| text.trim().to_owned()).filter(|token| !token.is_empty());
+        Credentials::new(token.as_deref()).context("the token has spaces or odd characters in it")?;
+        Ok(token)
+    }
+
+    pub fn secret_files(&self) -> Vec<PathBuf> {
+        [&self.token_file, &self.client_key].into_iter().flatten().flat_map(std::path::absolute).collect()
+    }
+
+    fn credentials(&self) -> Result<Credentials> {
+        Credentials::new(self.token()?.as_deref()).context("the token cannot be sent")
+    }
+
+    fn endpoint(&self, address: &Address) -> Result<Endpoint> {
+        let url = format!("http{}://{}", if address.is_tls() { "s" } else { "" }, address.authority());
+        // Pings notice a daemon that hangs, without limiting how long a call may take.
+        let endpoint = Endpoint::from_shared(url)?
+            .connect_timeout(PATIENCE)
+            .http2_keep_alive_interval(PATIENCE)
+            .keep_alive_timeout(PATIENCE);
+        let Address::Tcp { host, is_tls: true, .. } = address else { return Ok(endpoint) };
+        let checked_text = |path: &PathBuf| pem::certificates(path).and_then(|_| pem::text(path));
+        let mut tls = match &self.ca_certificate {
+            Some(path) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(checked_text(path)?)),
+            None => ClientTlsConfig::new().with_native_roots(),
+        };
+        if let (Some(certificate), Some(key)) = (&self.client_certificate, &self.client_key) {
+            tls = tls
+                .identity(Identity::from_pem(checked_text(certificate)?, pem::key(key).and_then(|_| pem::text(key))?));
+        }
+        endpoint.tls_config(tls.domain_name(host).timeout(PATIENCE)).map_err(root_cause).context("cannot set up TLS")
+    }
+
     pub async fn connect(&self) -> Result<Connection> {
-        let address = self.address();
-        let connected = match (endpoint(&address)?, &address) {
+        let (address, credentials) = (self.address(), self.credentials()?);
+        let connected = match (self.endpoint(&address)?, &address) {
             (endpoint, Address::Unix(path)) => endpoint.connect_with_connector(unix_connector(path.clone())).await,
             (endpoint, _) => endpoint.connect().await,
         };
-        connected
-            .map_err(|error| anyhow!("{}", anyhow::Error::from(error).root_cause()))
-            .with_context(|| format!("cannot reach buildyard at {address} (is `buildyard serve` running?)"))
+        let channel = connected.map_err(root_cause).map_err(|error| {
+            let hint = if error.to_string().contains("certificate") {
+                "does it need --ca-certificate, or another host name"
+            } else {
+                "is `buildyard serve` running"
+            };
+            error.context(format!("cannot reach buildyard at {address} ({hint}?)"))
+        })?;
+        Ok(Connection::new(channel, credentials))
     }
 
     /// For those who wait for a daemon that is away.
     pub fn connect_on_demand(&self) -> Result<Connection> {
         let address = self.address();
-        Ok(match (endpoint(&address)?, address) {
+        let channel = match (self.endpoint(&address)?, address) {
             (endpoint, Address::Unix(path)) => endpoint.connect_with_connector_lazy(unix_connector(path)),
             (endpoint, _) => endpoint.connect_lazy(),
-        })
+        };
+        Ok(Connection::new(channel, self.credentials()?))
     }
 
     pub async fn status(&self) -> Result<DaemonStatus> {

@@ -1,19 +1,22 @@
-//! The command line. Every command but `serve` is a client of the daemon's API.
+//! The command line. A command that needs a daemon is a client of its API.
 
 mod cat;
 mod client;
+mod maintenance;
 mod operations;
+mod progress;
 mod reports;
 mod results;
 mod setup;
 mod status;
 mod table;
+mod tokens;
 
 use crate::base::text::{printable, steers};
 use crate::daemon::{self, settings};
 use crate::sandbox;
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -58,14 +61,30 @@ enum Command {
     Origin(results::OriginArguments),
     /// Remove cached results
     Purge(results::PurgeArguments),
+    /// Create, list and revoke tokens
+    #[command(subcommand)]
+    Token(tokens::Command),
+    /// Save all that is not cache, while the daemon serves
+    Backup(maintenance::BackupArguments),
+    /// Make a data folder from a backup
+    Restore(maintenance::RestoreArguments),
+    /// Verify the data folder of a daemon that is stopped
+    Check(maintenance::CheckArguments),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Manual {
+        #[arg(value_name = "DIR")]
+        folder: std::path::PathBuf,
+    },
     #[command(name = sandbox::KEEPER_COMMAND, hide = true)]
     Keeper,
 }
 
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
-        Command::Serve(flags) => settings::Settings::load(flags).and_then(daemon::run),
-        Command::Worker { flags, target } => settings::worker::Settings::load(flags)
+        Command::Serve(flags) => daemon::run(flags),
+        Command::Worker { flags, target } => settings::worker::Settings::load(flags, target.secret_files())
             .and_then(|settings| daemon::worker::run(settings, target.instance(), || target.connect_on_demand())),
         Command::Keeper => sandbox::keep().map_err(Into::into),
         Command::Status(arguments) => as_client(status::run(arguments)),
@@ -79,6 +98,18 @@ pub fn main() -> ExitCode {
         Command::Sql(arguments) => as_client(reports::sql(arguments)),
         Command::Origin(arguments) => as_client(results::origin(arguments)),
         Command::Purge(arguments) => as_client(results::purge(arguments)),
+        Command::Token(command) => as_client(tokens::run(command)),
+        Command::Backup(arguments) => as_client(maintenance::backup(arguments)),
+        Command::Restore(arguments) => maintenance::restore(arguments),
+        Command::Check(arguments) => maintenance::check(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "buildyard", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+        Command::Manual { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
+            .with_context(|| format!("cannot write to {}", folder.display())),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.
@@ -101,6 +132,10 @@ fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {
 /// Unlike `println!`, this does not panic on a closed pipe.
 fn print(text: &str) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", text.trim_end_matches('\n'))?)
+}
+
+fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "buildyard: warning: {}", printable(text));
 }
 
 fn print_json(value: &impl serde::Serialize) -> Result<()> {

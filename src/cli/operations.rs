@@ -12,6 +12,7 @@ use crate::proto::{self, reapi};
 use anyhow::Result;
 use prost::Message;
 use serde_json::{Value, json};
+use tonic::metadata::BinaryMetadataValue;
 
 #[derive(clap::Args)]
 pub struct ListArguments {
@@ -63,8 +64,12 @@ pub async fn list(ListArguments { name, filter, target }: ListArguments) -> Resu
 
 pub async fn cancel(GetArguments { names, target }: GetArguments) -> Result<()> {
     let (mut client, mut failures) = (OperationsClient::new(target.connect().await?), Vec::new());
+    let tool_details = Some(reapi::ToolDetails { tool_name: "buildyard".into(), ..Default::default() });
+    let metadata = reapi::RequestMetadata { tool_details, ..Default::default() }.encode_to_vec();
     for name in names {
-        let outcome = client.cancel_operation(CancelOperationRequest { name }).await;
+        let mut request = tonic::Request::new(CancelOperationRequest { name });
+        request.metadata_mut().insert_bin(proto::REQUEST_METADATA_HEADER, BinaryMetadataValue::from_bytes(&metadata));
+        let outcome = client.cancel_operation(request).await;
         failures.extend(outcome.err().map(|status| status.message().to_owned()));
     }
     anyhow::ensure!(failures.is_empty(), failures.join("\n"));

@@ -4,6 +4,7 @@ use super::client::Target;
 use super::table::Table;
 use super::{print, print_json};
 use crate::base::clock::Clock;
+use crate::base::connection::Connection;
 use crate::base::size::Size;
 use crate::base::time::Span;
 use crate::proto::buildyard::{
@@ -11,7 +12,6 @@ use crate::proto::buildyard::{
 };
 use anyhow::Result;
 use serde_json::{Value, json};
-use tonic::transport::Channel;
 
 #[derive(clap::Args)]
 pub struct CostArguments {
@@ -64,7 +64,7 @@ fn parse_when(text: &str) -> Result<i64, String> {
     ago.ok().or_else(date).ok_or_else(|| "write a time ago, such as 7d or 12h, or a date, such as 2026-01-31".into())
 }
 
-async fn client(target: &Target) -> Result<HistoryClient<Channel>> {
+async fn client(target: &Target) -> Result<HistoryClient<Connection>> {
     Ok(HistoryClient::new(target.connect().await?).max_decoding_message_size(usize::MAX))
 }
 

@@ -51,6 +51,10 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
     rows.extend(execution.workers.iter().map(|it| {
         ("Worker", format!("{}, {} of {} slots busy, {}", it.name, it.running, it.slots, it.platform.join(" ")))
     }));
+    let access = status.access.unwrap_or_default();
+    let list = |names: &[String]| if names.is_empty() { "nothing".into() } else { names.join(", ") };
+    rows.push(("Access", format!("{} tokens; anonymous callers may {}", access.tokens, list(&access.anonymous_allow))));
+    rows.push(("You", format!("{}, with {}", access.caller, list(&access.caller_allow))));
     rows.extend(history.forwarding.iter().map(|to| ("Forwarding", format!("{}, {} waiting", to.address, to.backlog))));
     rows.extend(status.warnings.into_iter().map(|warning| ("Warning", warning)));
     print(&rows.iter().map(|(label, text)| format!("{label:<11}{}\n", printable(text))).collect::<String>())

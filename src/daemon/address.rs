@@ -15,13 +15,29 @@ pub enum Address {
     Tcp {
         host: String,
         port: u16,
+        is_tls: bool,
     },
     Unix(PathBuf),
 }
 
 impl Default for Address {
     fn default() -> Self {
-        Self::Tcp { host: "127.0.0.1".into(), port: DEFAULT_PORT }
+        Self::Tcp { host: "127.0.0.1".into(), port: DEFAULT_PORT, is_tls: false }
+    }
+}
+
+impl Address {
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Self::Tcp { is_tls: true, .. })
+    }
+
+    /// As in a URL.
+    pub fn authority(&self) -> String {
+        match self {
+            Self::Tcp { host, port, .. } if host.contains(':') => format!("[{host}]:{port}"),
+            Self::Tcp { host, port, .. } => format!("{host}:{port}"),
+            Self::Unix(_) => "localhost".into(),
+        }
     }
 }
 
@@ -35,25 +51,32 @@ impl FromStr for Address {
             let path = path.strip_prefix("//").unwrap_or(path);
             return if path.is_empty() { Err(wrong("the path is missing")) } else { Ok(Self::Unix(path.into())) };
         }
-        if ["tls:", "grpcs:", "https:"].iter().any(|scheme| text.starts_with(scheme)) {
-            return Err(wrong("this version has no TLS"));
+        if text.contains('@') {
+            return Err(
+                "an address cannot hold a user or a password; commands take a token from BUILDYARD_TOKEN".into()
+            );
         }
-        let bare = ["grpc://", "http://"].iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
-        let form = || wrong("write HOST:PORT, such as 127.0.0.1:8980, or unix:PATH");
+        let after = |schemes: &[&str]| schemes.iter().find_map(|scheme| text.strip_prefix(scheme));
+        let secure = after(&["tls://", "tls:", "grpcs://", "https://"]);
+        let bare = secure.or(after(&["grpc://", "http://"])).unwrap_or(text);
+        let form = || wrong("write HOST:PORT, such as 127.0.0.1:8980, or tls:HOST:PORT, or unix:PATH");
         let (host, port) = bare.trim_end_matches('/').rsplit_once(':').ok_or_else(form)?;
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || "._-:".contains(c)) {
             return Err(form());
         }
-        Ok(Self::Tcp { host: host.into(), port: port.parse().map_err(|_| wrong("the port must be 0 to 65535"))? })
+        Ok(Self::Tcp {
+            host: host.into(),
+            port: port.parse().map_err(|_| wrong("the port must be 0 to 65535"))?,
+            is_tls: secure.is_some(),
+        })
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Tcp { host, port } if host.contains(':') => write!(f, "[{host}]:{port}"),
-            Self::Tcp { host, port } => write!(f, "{host}:{port}"),
+            Self::Tcp { is_tls, .. } => write!(f, "{}{}", if *is_tls { "tls:" } else { "" }, self.authority()),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }

@@ -1,9 +1,12 @@
 //! Accepts connections and speaks HTTP/1.1 or HTTP/2 on each.
 
+use super::activity::{Activity, Watched};
 use super::listener::Listener;
+use super::reload::Reloadable;
+use super::tls;
 use crate::access::Peer;
 use crate::api::Api;
-use futures_util::FutureExt;
+
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
@@ -11,6 +14,9 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -20,18 +26,42 @@ const STREAM_WINDOW: u32 = 1 << 20;
 /// Our pings find clients that vanished without closing, and keep middleboxes from forgetting a quiet connection.
 const PING_PERIOD: Duration = Duration::from_secs(60);
 
+/// For the TLS handshake and the head of the first request.
+const OPENING: Duration = Duration::from_secs(30);
+/// Beyond the limit, this many connections are kept for this long, to be told why.
+const TURNED_AWAY: usize = 64;
+const TURNING_AWAY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max: usize,
+    pub idle_timeout: Duration,
+}
+
+/// A connection's share of the limits.
+struct Seat {
+    _permit: Option<OwnedSemaphorePermit>,
+    is_turned_away: bool,
+    opened_by: Instant,
+}
+
 #[derive(Clone)]
 pub struct Connections {
     api: Arc<Api>,
+    settings: Arc<Reloadable>,
+    limits: Limits,
+    seats: Arc<Semaphore>,
+    spare_seats: Arc<Semaphore>,
     builder: Arc<Builder<TokioExecutor>>,
     closing: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Connections {
-    pub fn new(api: Arc<Api>) -> Self {
+    pub fn new(api: Arc<Api>, settings: Arc<Reloadable>, limits: Limits) -> Self {
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.http1().timer(TokioTimer::new()).header_read_timeout(Duration::from_secs(600));
+        // `serve` keeps the time for both versions.
+        builder.http1().header_read_timeout(None);
         builder
             .http2()
             .timer(TokioTimer::new())
@@ -48,7 +78,17 @@ impl Connections {
             .max_pending_accept_reset_streams(MAX_STREAMS as usize)
             .keep_alive_interval(PING_PERIOD)
             .keep_alive_timeout(2 * PING_PERIOD);
-        Self { api, builder: Arc::new(builder), closing: CancellationToken::new(), tasks: TaskTracker::new() }
+        let [seats, spare_seats] = [limits.max, TURNED_AWAY].map(|count| Arc::new(Semaphore::new(count)));
+        Self {
+            api,
+            settings,
+            limits,
+            seats,
+            spare_seats,
+            builder: Arc::new(builder),
+            closing: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }
     }
 
     pub fn accept_from(&self, listener: Listener) {
@@ -58,46 +98,119 @@ impl Connections {
                 if let Err(error) = connections.accept(&listener).await {
                     // Mostly a lack of file descriptors, which passes as other connections end.
                     tracing::warn!(%error, address = %listener.address(), "cannot accept a connection");
-                    tokio::time::sleep(Duration::from_millis(250)).await;
+                    sleep(Duration::from_millis(250)).await;
                 }
             }
         }));
     }
 
+    /// `None` if there is no room even to refuse it.
+    fn seat(&self, is_admin: bool) -> Option<Seat> {
+        let seat =
+            |permit, is_turned_away, time| Seat { _permit: permit, is_turned_away, opened_by: Instant::now() + time };
+        if is_admin {
+            return Some(seat(None, false, OPENING));
+        }
+        match self.seats.clone().try_acquire_owned() {
+            Ok(permit) => Some(seat(Some(permit), false, OPENING.min(self.limits.idle_timeout))),
+            Err(_) => Some(seat(Some(self.spare_seats.clone().try_acquire_owned().ok()?), true, TURNING_AWAY)),
+        }
+    }
+
     async fn accept(&self, listener: &Listener) -> std::io::Result<()> {
         match listener {
-            Listener::Tcp(listener, _) => {
-                let (stream, _) = listener.accept().await?;
+            Listener::Tcp { socket, is_tls, .. } => {
+                let (stream, _) = socket.accept().await?;
                 // It fails only on a connection that is already gone.
                 let _ = stream.set_nodelay(true);
-                self.tasks.spawn(self.clone().serve(stream, Peer::Unknown));
+                let is_loopback = stream.local_addr().is_ok_and(|ours| ours.ip().to_canonical().is_loopback());
+                let peer = if is_loopback { Peer::Loopback } else { Peer::Unknown };
+                match self.seat(false) {
+                    Some(seat) if *is_tls => _ = self.tasks.spawn(self.clone().serve_tls(stream, seat)),
+                    Some(seat) => _ = self.tasks.spawn(self.clone().serve(stream, peer, seat)),
+                    None => {}
+                }
             }
-            Listener::Unix(listener, _) => {
-                _ = self.tasks.spawn(self.clone().serve(listener.accept().await?.0, Peer::Unknown))
-            }
-            Listener::Admin(listener, _) => {
-                let (stream, _) = listener.accept().await?;
-                // The socket's mode says the same, but is set only after it exists.
-                if stream.peer_cred().is_ok_and(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid())) {
-                    self.tasks.spawn(self.clone().serve(stream, Peer::Admin));
+            Listener::Unix { socket, is_admin, .. } => {
+                let (stream, _) = socket.accept().await?;
+                // The admin socket's mode says the same, but is set only after it exists.
+                let is_trusted = || {
+                    stream.peer_cred().is_ok_and(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid()))
+                };
+                if let Some(seat) = self.seat(*is_admin).filter(|_| !is_admin || is_trusted()) {
+                    self.tasks.spawn(self.clone().serve(
+                        stream,
+                        if *is_admin { Peer::Admin } else { Peer::Unknown },
+                        seat,
+                    ));
                 }
             }
         }
         Ok(())
     }
 
-    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer) {
-        let service = service_fn(|request| self.api.clone().serve(request, peer.clone()).map(Ok::<_, Infallible>));
-        let mut connection = std::pin::pin!(self.builder.serve_connection(TokioIo::new(stream), service));
-        let outcome = match self.closing.run_until_cancelled(connection.as_mut()).await {
-            Some(outcome) => outcome,
-            None => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
+    async fn serve_tls(self, stream: TcpStream, seat: Seat) {
+        let Some(config) = self.settings.tls.read().as_ref().map(|tls| tls.config.clone()) else { return };
+        let handshake = timeout_at(seat.opened_by, tokio_rustls::TlsAcceptor::from(config).accept(stream));
+        match self.closing.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(stream))) => {
+                let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+                let peer =
+                    certificate.map_or(Peer::Unknown, |certificate| Peer::Certificate(tls::subjects(certificate)));
+                self.serve(stream, peer, seat).await;
             }
+            Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
+            _ => {}
+        }
+    }
+
+    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer, seat: Seat) {
+        let (activity, Limits { max, idle_timeout }, is_turned_away) =
+            (Arc::<Activity>::default(), self.limits, seat.is_turned_away);
+        let service = service_fn(|request| {
+            let (api, peer, activity) = (self.api.clone(), peer.clone(), activity.clone());
+            activity.note();
+            async move {
+                let response = if is_turned_away {
+                    Api::turn_away(
+                        &request,
+                        format!("the daemon has {max} connections, which is the setting connections.max"),
+                    )
+                } else {
+                    api.serve(request, peer).await
+                };
+                Ok::<_, Infallible>(response.map(|body| Watched(body, activity)))
+            }
+        });
+        let stream = TokioIo::new(Watched(stream, activity.clone()));
+        let mut connection = std::pin::pin!(self.builder.serve_connection(stream, service));
+        let idle = async || {
+            while {
+                sleep(idle_timeout).await;
+                activity.look()
+            } {}
         };
-        if let Err(error) = outcome {
-            tracing::debug!(%error, "a connection broke");
+        // It tells whether there may be calls to finish.
+        let unwanted = async {
+            sleep_until(seat.opened_by).await;
+            let is_in_use = activity.has_begun() && !is_turned_away;
+            if is_in_use {
+                activity.look();
+                idle().await;
+            }
+            is_in_use
+        };
+        let has_calls = tokio::select! {
+            biased;
+            outcome = connection.as_mut() => return outcome.unwrap_or_else(|error| tracing::debug!(%error, "a connection broke")),
+            () = self.closing.cancelled() => true,
+            has_calls = unwanted => has_calls,
+        };
+        connection.as_mut().graceful_shutdown();
+        if has_calls {
+            tokio::select!(_ = connection => {}, () = idle() => {});
+        } else {
+            let _ = timeout(TURNING_AWAY.min(idle_timeout), connection).await;
         }
     }
 

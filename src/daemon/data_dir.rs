@@ -31,6 +31,26 @@ pub struct DataDir {
 
 impl DataDir {
     pub fn open(path: &Path) -> Result<Self> {
+        let data_dir = Self::lock(path)?;
+        data_dir.check_format().map(|()| data_dir)
+    }
+
+    pub fn open_existing(path: &Path) -> Result<Self> {
+        let format = path.join("FORMAT");
+        format
+            .metadata()
+            .at(&format)
+            .with_context(|| format!("{} is not a data folder that can be read", path.display()))?;
+        Self::open(path)
+    }
+
+    /// A folder that has no format yet gets ours.
+    pub fn check_format(&self) -> Result<()> {
+        check_format(&self.path).with_context(|| format!("cannot use the data folder {}", self.path.display()))
+    }
+
+    /// It is created if need be, and left empty.
+    pub fn lock(path: &Path) -> Result<Self> {
         let open = || {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             let lock = File::open(path)?;
@@ -38,7 +58,7 @@ impl DataDir {
                 Err(TryLockError::WouldBlock) => bail!("it is in use by another buildyard"),
                 outcome => outcome?,
             }
-            check_format(path)?;
+
             Ok(Self { path: std::path::absolute(path)?, _lock: lock })
         };
         open().with_context(|| format!("cannot use the data folder {}", path.display()))

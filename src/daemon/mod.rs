@@ -1,17 +1,22 @@
 //! Wires the daemon together, runs it and takes it down in order.
 
+mod activity;
 pub mod address;
 mod connections;
 mod data_dir;
 mod listener;
 mod logs;
+pub mod maintenance;
+mod reload;
 pub mod settings;
+mod systemd;
+mod tls;
 pub mod worker;
 
 pub use data_dir::admin_socket;
 
 use crate::access::Access;
-use crate::api::{About, Api, Domains};
+use crate::api::{About, Api, Domains, Surroundings};
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
@@ -20,12 +25,13 @@ use crate::execution::{self, Executions};
 use crate::history::{self, History};
 use crate::lease::Leases;
 use crate::store::Store;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use connections::Connections;
 use data_dir::DataDir;
 use futures_util::FutureExt;
 use listener::Listener;
-use settings::Settings;
+use reload::Reloadable;
+use settings::{Flags, Settings};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -33,9 +39,10 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 /// How long calls in flight may take to finish once the daemon is told to stop.
 const GRACE: Duration = Duration::from_secs(10);
 
-pub fn run(settings: Settings) -> Result<()> {
+pub fn run(flags: Flags) -> Result<()> {
+    let (settings, passed) = (Settings::load(flags.clone())?, systemd::passed_sockets()?);
     logs::init(&settings.log)?;
-    with_runtime(serve(settings))
+    with_runtime(serve(flags, settings, passed))
 }
 
 fn with_runtime(work: impl Future<Output = Result<()>>) -> Result<()> {
@@ -70,19 +77,27 @@ impl Stop {
     }
 }
 
-async fn serve(settings: Settings) -> Result<()> {
-    let mut stop = Stop::listen()?;
-    let addresses = listener::resolve(&settings.listen)?;
+async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -> Result<()> {
+    let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let data_dir = DataDir::open(&settings.data_dir)?;
     // Bound before the index loads, so that early clients wait and are not turned away.
-    let mut listeners = addresses.iter().map(Listener::bind).collect::<Result<Vec<_>>>()?;
-    let listen: Vec<_> = listeners.iter().map(|listener| listener.address().to_string()).collect();
+    let mut listeners = listener::open(settings.listen.as_deref(), passed)?;
+    let addresses = |wanted: fn(&&Listener) -> bool| {
+        listeners.iter().filter(wanted).map(|it| it.address().to_string()).collect::<Vec<_>>()
+    };
+    let (listen, exposed) = (addresses(|_| true), addresses(|listener| !listener.is_local() && !listener.is_tls()));
+    let (is_local, has_tls_listener) =
+        (listeners.iter().all(Listener::is_local), listeners.iter().any(Listener::is_tls));
+    ensure!(
+        settings.tls.is_some() || !has_tls_listener,
+        "a TLS listener needs the settings tls.certificate and tls.key"
+    );
     listeners.push(Listener::bind_admin(&admin_socket(data_dir.path()))?);
 
     let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
     let cache = Cache::open(&folder, &settings.cache, memory.clone(), Clock::system());
     let cache = Arc::new(cache.context("cannot open the cache")?);
-    let (views, giving_way) = (vec![history::view(&settings.history)], cache.clone());
+    let (views, giving_way) = (vec![history::view(settings.history.totals_max_age)], cache.clone());
     let give_way = Box::new(move || giving_way.give_way());
     let store = Store::open(&data_dir.path().join("log"), settings.store, views, give_way, Clock::system());
     let store = Arc::new(store.context("cannot open the event log")?);
@@ -96,20 +111,66 @@ async fn serve(settings: Settings) -> Result<()> {
         leases,
         clock: Clock::system(),
     };
+    let own_name = settings.execution.runner.name.clone();
     let executions = Executions::start(parts, &data_dir.path().join("work"), settings.execution);
     let executions = executions.context("cannot take up the executions")?;
-    let access = Arc::new(Access::new(&settings.access));
-    let domains = Domains { access, cache: cache.clone(), history: history.clone(), executions: executions.clone() };
-    let about = About { data_dir: data_dir.path().display().to_string(), listen: listen.clone() };
+    let access = Arc::new(
+        Access::open(store.clone(), settings.access, is_local, Clock::system()).context("cannot read the tokens")?,
+    );
+    let reloadable = Arc::new(Reloadable {
+        flags,
+        first_file: settings.file,
+        tls: settings.tls.map(Arc::new).into(),
+        has_tls_listener,
+        exposed,
+        access: access.clone(),
+        executions: executions.clone(),
+        notice: Default::default(),
+        clock: Clock::system(),
+    });
+    access.warning().into_iter().chain(reloadable.warnings()).for_each(|warning| tracing::warn!("{warning}"));
+    let domains = Domains {
+        access,
+        cache: cache.clone(),
+        history: history.clone(),
+        executions: executions.clone(),
+        store: store.clone(),
+    };
+    let hosts = settings
+        .listen
+        .into_iter()
+        .flatten()
+        .filter_map(|it| if let address::Address::Tcp { host, .. } = it { Some(host) } else { None });
+    let about = About {
+        data_dir: data_dir.path().display().to_string(),
+        listen: listen.clone(),
+        names: hosts.chain([own_name]).collect(),
+        surroundings: reloadable.clone(),
+    };
     let api = Arc::new(Api::new(domains, memory, about).await?);
 
-    let connections = Connections::new(api.clone());
+    let connections = Connections::new(api.clone(), reloadable.clone(), settings.connections);
     listeners.into_iter().for_each(|listener| connections.accept_from(listener));
     listen.iter().for_each(|address| tracing::info!(%address, "listening"));
     let usage = cache.usage();
     tracing::info!(data_dir = %data_dir.path().display(), entries = usage.entries, max_size = %crate::base::size::Size(usage.max_size), "ready");
 
-    let failure = tokio::select!(() = stop.signal() => None, error = store.failed() => Some(error));
+    let serving = format!("Listening on {}", listen.join(", "));
+    systemd::ready(&serving);
+    let watched = (cache.clone(), store.clone(), executions.clone());
+    tokio::spawn(systemd::feed_watchdog(move || show_progress(watched.clone())));
+
+    let failure = loop {
+        tokio::select! {
+            () = stop.signal() => break None,
+            error = store.failed() => break Some(error),
+            _ = hangup.recv() => systemd::reloading(),
+        }
+        let reloading = reloadable.clone();
+        blocking(move || reloading.reload()).await;
+        systemd::ready(reloadable.notice.lock().as_ref().unwrap_or(&serving));
+    };
+    systemd::stopping();
     tracing::info!("stopping");
     api.begin_shutdown().await;
     executions.begin_shutdown();
@@ -128,6 +189,13 @@ async fn serve(settings: Settings) -> Result<()> {
     cache_closed.context("cannot close the cache")?;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Returns once each part that calls depend on has done a step. A full disk does not hold it up; a stuck thread does.
+async fn show_progress((cache, store, executions): (Arc<Cache>, Arc<Store>, Arc<Executions>)) {
+    cache.probe().await;
+    let _ = store.change(Vec::new()).outcome().await;
+    blocking(move || executions.status()).await;
 }
 
 /// Each segment, connection and large transfer holds a file, and the usual soft limit is only 1,024.

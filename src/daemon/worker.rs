@@ -2,7 +2,7 @@
 
 use super::data_dir::DataDir;
 use super::settings::worker::Settings;
-use super::{Stop, logs, with_runtime};
+use super::{Stop, logs, systemd, with_runtime};
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::connection::Connection;
@@ -10,6 +10,7 @@ use crate::base::memory::Memory;
 use crate::cache::{Cache, Instance};
 use crate::execution::worker::{RemoteCache, Worker};
 use anyhow::{Context, Result, anyhow};
+use futures_util::FutureExt;
 use std::sync::Arc;
 
 pub fn run(settings: Settings, instance: Instance, connect: impl FnOnce() -> Result<Connection>) -> Result<()> {
@@ -23,7 +24,8 @@ pub fn run(settings: Settings, instance: Instance, connect: impl FnOnce() -> Res
             Worker::new(cache.clone(), remote, &data_dir.path().join("work"), settings.runner, Clock::system());
         let worker = worker.map_err(|why| anyhow!(why))?;
         tracing::info!(data_dir = %data_dir.path().display(), "ready");
-        let outcome = worker.run(stop.signal()).await;
+        systemd::ready("Working");
+        let outcome = worker.run(stop.signal().map(|()| systemd::stopping())).await;
         blocking(move || cache.close()).await.context("cannot close the cache")?;
         outcome.map_err(|status| anyhow!("the daemon refuses this worker: {}", status.message()))?;
         tracing::info!("stopped");

@@ -18,6 +18,9 @@ const MAX_MESSAGE: u64 = 16 * MIB;
 /// Each queued execution keeps its own.
 const MAX_PLATFORM: u64 = 16 * KIB;
 
+/// Of all outputs together, each with the working directory in front.
+const MAX_OUTPUT_PATHS: u64 = 32 * MIB;
+
 /// All that is needed to run an action.
 pub struct Plan {
     pub function: DigestFunction,
@@ -122,6 +125,10 @@ fn check_command(command: reapi::Command) -> Result<(reapi::Command, String, Vec
         [] => vec![(&command.output_files, Kind::File), (&command.output_directories, Kind::Folder)],
         _ => vec![(&command.output_paths, Kind::Any)],
     };
+    let paths = lists.iter().flat_map(|(list, _)| list.iter());
+    if paths.map(|path| (working_directory.len() + path.len()) as u64).sum::<u64>() > MAX_OUTPUT_PATHS {
+        return wrong(format!("the paths of the outputs add up to more than {}", Size(MAX_OUTPUT_PATHS)));
+    }
     let (mut outputs, mut seen) = (Vec::new(), HashSet::new());
     for (declared, kind) in lists.into_iter().flat_map(|(list, kind)| list.iter().map(move |path| (path, kind))) {
         if seen.insert(declared) {

@@ -18,6 +18,8 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 pub const CAPACITY: &str = "capacity";
+/// A config in our leases, for actions that name no timeout.
+pub const TIMEOUT_MS: &str = "_timeout_ms";
 const SESSIONS: &str = "botSessions";
 const MOST_SESSIONS: usize = 10_000;
 const MOST_CAPACITY: usize = 4096;
@@ -116,7 +118,7 @@ impl State {
 }
 
 impl Executions {
-    fn lease_expiry(&self) -> Duration {
+    pub(super) fn lease_expiry(&self) -> Duration {
         self.clock.now() + self.options.worker_timeout
     }
 
@@ -268,9 +270,11 @@ impl Executions {
         });
         let property = |(key, value): (&str, &str)| bots::worker::Property { key: key.into(), value: value.into() };
         let properties = execution.need.platform.properties().map(property).collect();
+        let timeout =
+            bots::worker::Config { key: TIMEOUT_MS.into(), value: execution.order.timeout.as_millis().to_string() };
         Some(Lease {
             payload: Some(proto::any(proto::ACTION, action.ok()?.0.to_vec())),
-            requirements: Some(bots::Worker { properties, ..Default::default() }),
+            requirements: Some(bots::Worker { properties, configs: vec![timeout], devices: Vec::new() }),
             ..bare(id, LeaseState::Pending)
         })
     }

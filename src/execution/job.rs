@@ -31,6 +31,8 @@ pub struct Job {
     pub places: Vec<Place>,
     /// The first made the request. Each stream that waits holds its asker.
     pub askers: Vec<Arc<Asker>>,
+    /// The latest invocations to have cancelled their own wait.
+    left: Vec<Bytes>,
     pub stage: Stage,
     /// Attempts that were lost with their worker or slot.
     pub losses: u32,
@@ -101,6 +103,7 @@ impl Execution {
     pub fn operation(&self, progress: &Progress) -> Operation {
         let mut partial = reapi::ExecutedActionMetadata {
             queued_timestamp: proto::timestamp(self.order.queued),
+            auxiliary_metadata: vec![proto::any(proto::REQUEST_METADATA, self.order.metadata.to_vec())],
             ..Default::default()
         };
         let (stage, response) = match progress {
@@ -138,6 +141,7 @@ impl Job {
             execution,
             places,
             askers,
+            left: Vec::new(),
             stage: Stage::Queued,
             losses: 0,
             last_wanted: now,
@@ -166,9 +170,13 @@ impl Job {
         let is_leaving = |asker: &Arc<Asker>| {
             if invocation.is_empty() { !asker.is_waiting() } else { asker.invocation == invocation }
         };
-        if !(1..self.askers.len()).contains(&self.askers.iter().filter(|asker| is_leaving(asker)).count()) {
-            return false;
+        match self.askers.iter().filter(|asker| is_leaving(asker)).count() {
+            // A repeat of the call must not end it for the others.
+            0 => return self.left.contains(invocation),
+            leaving if leaving == self.askers.len() => return false,
+            _ => self.left.insert(0, invocation.clone()),
         }
+        self.left.truncate(100);
         self.askers.extract_if(.., |asker| is_leaving(asker)).for_each(|asker| asker.withdrawn.cancel());
         true
     }

@@ -142,8 +142,11 @@ impl Executions {
             let (action, metadata) =
                 (order.action.parse().map_err(damaged)?, prost::Message::decode(order.metadata.clone()));
             let execution = Execution { id, action, need, order, metadata: metadata.unwrap_or_default() };
-            let (owner, priority, lease) =
-                (self.owner(&execution), execution.order.priority, self.leases.current(&execution.subject()));
+            let (owner, priority, lease) = (
+                self.owner(&execution),
+                execution.order.priority,
+                self.leases.revive(&execution.subject(), self.lease_expiry()),
+            );
             state.insert(execution);
             state.add_place(id, owner.clone(), priority);
             let Some(job) = state.jobs.get_mut(&id) else { continue };
@@ -175,7 +178,8 @@ impl Executions {
                 }
                 changed.await;
             };
-            let (running, executions) = (slots.run(turn, execution.action, cancel.clone()), self.clone());
+            let task = runner::Task { action: execution.action, default_timeout: execution.order.timeout };
+            let (running, executions) = (slots.run(turn, task, cancel.clone()), self.clone());
             self.tasks.spawn(async move {
                 let response = running.await;
                 let state = &mut *executions.state.lock();
@@ -201,6 +205,10 @@ impl Executions {
             let is_stalled = self.enforce_deadlines();
             self.stalled.send_if_modified(|was| std::mem::replace(was, is_stalled) != is_stalled);
         }
+    }
+
+    pub fn set_prices(&self, prices: Prices) {
+        *self.prices.lock() = prices;
     }
 
     /// Whether executions wait that could run, and none does.

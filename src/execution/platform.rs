@@ -2,26 +2,26 @@
 
 use crate::cache::{DigestFunction, Instance};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 /// Stock workers know one function, and have no other way to say which.
 const DIGEST_FUNCTION: &str = "digest-function";
 
-/// Properties in the form in which they are compared. A name may have several values.
+/// Properties in the form in which they are compared, each with its name as it was written. A name may have several values.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Platform(BTreeSet<(String, String)>);
+pub struct Platform(BTreeMap<(String, String), String>);
 
 impl<N: AsRef<str>, V: AsRef<str>> FromIterator<(N, V)> for Platform {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(properties: I) -> Self {
         let normal = |(name, value): (N, V)| {
-            let (name, value) = (name.as_ref().to_ascii_lowercase(), value.as_ref());
-            match (name.as_str(), value.to_ascii_lowercase().as_str()) {
-                ("osfamily", family) => ("OSFamily".into(), family.into()),
-                ("isa", "x86_64" | "amd64") => ("ISA".into(), "x86-64".into()),
-                ("isa", "aarch64" | "arm64") => ("ISA".into(), "arm-a64".into()),
-                ("isa", set) => ("ISA".into(), set.into()),
-                _ => (name, value.into()),
-            }
+            let (lower_name, value) = (name.as_ref().to_ascii_lowercase(), value.as_ref());
+            let value = match (lower_name.as_str(), value.to_ascii_lowercase().as_str()) {
+                ("isa", "x86_64" | "amd64") => "x86-64".into(),
+                ("isa", "aarch64" | "arm64") => "arm-a64".into(),
+                ("osfamily" | "isa", lower_value) => lower_value.into(),
+                _ => value.into(),
+            };
+            ((lower_name, value), name.as_ref().into())
         };
         Self(properties.into_iter().map(normal).collect())
     }
@@ -54,7 +54,7 @@ impl Platform {
 
     /// The names in `other` get its values.
     pub fn overridden_by(mut self, other: Self) -> Self {
-        self.0.retain(|(name, _)| !other.0.iter().any(|(given, _)| given == name));
+        self.0.retain(|(name, _), _| !other.0.keys().any(|(given, _)| given == name));
         self.0.extend(other.0);
         self
     }
@@ -64,9 +64,10 @@ impl Platform {
         let is_ignored = |name: &str| {
             ignored.iter().map(String::as_str).chain([DIGEST_FUNCTION]).any(|it| it.eq_ignore_ascii_case(name))
         };
-        self.0.retain(|(name, _)| !is_ignored(name));
-        self.0.extend((function != DigestFunction::Sha256).then(|| (DIGEST_FUNCTION.into(), function.name().into())));
-        self
+        self.0.retain(|(name, _), _| !is_ignored(name));
+        self.overridden_by(
+            (function != DigestFunction::Sha256).then_some((DIGEST_FUNCTION, function.name())).into_iter().collect(),
+        )
     }
 
     /// Of a platform that is [`Self::required`].
@@ -76,7 +77,7 @@ impl Platform {
     }
 
     pub fn properties(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+        self.0.iter().map(|((_, value), name)| (name.as_str(), value.as_str()))
     }
 
     /// For people, who need not see what all our executors offer.
@@ -108,10 +109,10 @@ impl Offer {
     }
 
     pub fn has(&self, (name, value): (&str, &str)) -> bool {
-        self.platform.properties().any(|property| property == (name, value))
+        self.platform.0.contains_key(&(name.to_ascii_lowercase(), value.into()))
     }
 
     pub fn meets(&self, need: &Need) -> bool {
-        self.serves(&need.instance) && need.platform.0.is_subset(&self.platform.0)
+        self.serves(&need.instance) && need.platform.0.keys().all(|property| self.platform.0.contains_key(property))
     }
 }

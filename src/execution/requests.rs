@@ -230,12 +230,13 @@ impl Executions {
         Some(job.execution.operation(&job.progress.borrow()))
     }
 
-    /// Returns whether it was in flight. If nobody else wants its result, it is over by then.
-    pub async fn cancel(self: &Arc<Self>, name: &str, invocation: &Bytes) -> bool {
+    /// Returns whether it was in flight. If nobody else wants its result, it is over by then. With no `invocation`
+    /// it ends whoever wants it.
+    pub async fn cancel(self: &Arc<Self>, name: &str, invocation: Option<&Bytes>) -> bool {
         let mut progress = {
             let state = &mut *self.state.lock();
             let Some(job) = state.named(name) else { return false };
-            if job.withdraw(invocation) {
+            if invocation.is_some_and(|invocation| job.withdraw(invocation)) {
                 return true;
             }
             let (id, progress) = (job.execution.id, job.progress.subscribe());

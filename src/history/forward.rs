@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
-use tonic::transport::Endpoint;
+use tonic::transport::{ClientTlsConfig, Endpoint};
 use tonic::{Code, Status};
 
 const METHOD: &str = "/buildbarn.completedactionlogger.CompletedActionLogger/LogCompletedActions";
@@ -129,8 +129,11 @@ impl Link {
     /// Runs one stream until it fails.
     async fn stream(self: &Arc<Self>, first: VecDeque<(u64, Bytes)>) -> Result<std::convert::Infallible, String> {
         let root_cause = |error: tonic::transport::Error| anyhow::Error::from(error).root_cause().to_string();
-        let endpoint =
-            Endpoint::from_shared(self.follower().name.replacen("grpc://", "http://", 1)).map_err(root_cause)?;
+        let mut endpoint =
+            Endpoint::from_shared(self.follower().name.replacen("grpc", "http", 1)).map_err(root_cause)?;
+        if self.follower().name.starts_with("grpcs:") {
+            endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots()).map_err(root_cause)?;
+        }
         let channel = endpoint.connect_timeout(Duration::from_secs(10)).connect().await.map_err(root_cause)?;
 
         let (sent, mut unacknowledged) = mpsc::channel::<(u64, usize)>(WINDOW);

@@ -17,6 +17,7 @@ pub use completed::Receipt;
 pub use error::Error;
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
+pub use sql::check as check_sql;
 pub use traffic::{Outcome, Recorder};
 
 use crate::base::background::{Bell, Task, blocking};
@@ -60,8 +61,8 @@ pub struct History {
 }
 
 /// What the store must be opened with.
-pub fn view(options: &Options) -> Box<dyn View> {
-    Box::new(view::HistoryView { totals_max_age: options.totals_max_age })
+pub fn view(totals_max_age: Duration) -> Box<dyn View> {
+    Box::new(view::HistoryView { totals_max_age })
 }
 
 impl History {

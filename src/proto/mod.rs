@@ -20,6 +20,7 @@ pub use generated::google::{bytestream, longrunning, rpc};
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 pub const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.RequestMetadata";
+pub const REQUEST_METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 pub const POSIX_USAGE: &str = "buildbarn.resourceusage.POSIXResourceUsage";
 pub const MONETARY_USAGE: &str = "buildbarn.resourceusage.MonetaryResourceUsage";
 

@@ -2,6 +2,7 @@
 
 use super::messages::Limits;
 use crate::base::files::AtPath;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -31,7 +32,15 @@ impl Cgroups {
         let has = |name: &str| controllers.split_whitespace().any(|it| it == name);
         // A process that the service merely started, such as a shell's child, has no claim on it.
         let is_alone = fs::read_to_string(ours.join("cgroup.procs")).ok()?.trim() == std::process::id().to_string();
-        if !(is_alone && (is_set("user.delegate") || is_set("trusted.delegate")) && has("memory") && has("pids")) {
+        // A user's own systemd marks no cgroup before version 255.
+        let is_users = ours
+            .metadata()
+            .is_ok_and(|folder| folder.uid() != 0 && folder.uid() == rustix::process::geteuid().as_raw());
+        if !(is_alone
+            && (is_users || is_set("user.delegate") || is_set("trusted.delegate"))
+            && has("memory")
+            && has("pids"))
+        {
             return None;
         }
         let claim = || {

@@ -2,7 +2,7 @@
 
 use super::channel::Channel;
 use super::identity::NOBODY;
-use super::messages::{Command, Confinement, Ending, Setup};
+use super::messages::{Command, Confinement, Ending, Note, Setup};
 use super::{INPUTS, Identity, root, syscalls};
 use crate::base::text::quote;
 use rustix::fs::{Gid, Uid};
@@ -22,10 +22,9 @@ const OPEN_FILES: u64 = 65_536;
 /// So that a full machine still answers cache calls promptly.
 const NICENESS: i32 = 5;
 
-/// Sends the keeper `None` with the command's tree, and then its ending.
 pub fn run(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) {
     let ending = launch(setup, command, logs, keeper).unwrap_or_else(|error| Ending::Failed(error.to_string()));
-    let _ = keeper.send(&Some(ending), None);
+    let _ = keeper.send(&Note::Ended(ending), None);
     if setup.confinement.is_some() {
         // The kernel would end them for us, but would not count what they have used.
         syscalls::end_namespace(0);
@@ -49,7 +48,10 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
     }
     // A change of user clears this, so it comes last. Should the keeper be gone already, the next line fails.
     process::set_parent_process_death_signal(Some(Signal::KILL))?;
-    keeper.send(&None::<Ending>, Some(File::open(".")?.as_fd()))?;
+    keeper.send(&Note::Tree, Some(File::open(".")?.as_fd()))?;
+    if command.features.proc {
+        keeper.send(&Note::Proc, Some(File::open("/proc")?.as_fd()))?;
+    }
 
     let working_directory = Path::new(".").join(&command.working_directory);
     for folder in command.folders.iter().chain([&command.working_directory]) {

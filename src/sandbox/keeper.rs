@@ -1,7 +1,7 @@
 //! The keeper's process: it starts each command, takes its output, and holds it to its limits.
 
 use super::channel::{Channel, timespec};
-use super::messages::{Command, Ending, Limit, Report, Setup, Usage};
+use super::messages::{Command, Ending, Limit, Note, Report, Setup, Usage};
 use super::usage::Inspector;
 use super::{LOGS, first, root, syscalls};
 use rustix::event::{PollFd, PollFlags, poll};
@@ -35,9 +35,9 @@ fn serve(daemon: &Channel) -> io::Result<()> {
     let (setup, _) = daemon.receive::<Setup>()?;
     let step = |outcome: io::Result<()>| daemon.send(&outcome.map_err(|error| error.to_string()), None);
     step(setup.confinement.as_ref().map_or(Ok(()), |_| {
-        syscalls::leave_session_keyring();
         syscalls::enter_user_and_mount_namespaces()
-            .map_err(|error| io::Error::other(format!("cannot create a user namespace: {error}")))
+            .map_err(|error| io::Error::other(format!("cannot create a user namespace: {error}")))?;
+        syscalls::deny_keyrings().map_err(|error| io::Error::other(format!("cannot install a seccomp filter: {error}")))
     }))?;
     // The daemon has mapped our users.
     daemon.receive::<()>()?;
@@ -67,7 +67,8 @@ fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report
     let log = |pipe, path| Log { pipe: Some(pipe), path, file: None, room: setup.limits.log };
     let mut logs = [log(stdout, LOGS[0]), log(stderr, LOGS[1])];
 
-    let watched = watch(first, setup, command, daemon, &mut logs);
+    let mut notes = Notes { channel: ours.map(Channel), proc: None, tree: None, ending: None };
+    let watched = watch(first, setup, command, daemon, &mut logs, &mut notes);
     let duration = began.elapsed();
     let usage = end_all(first, setup.confinement.is_some());
     let mut over = watched?;
@@ -78,12 +79,8 @@ fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report
             over = over.or(log.drain()?);
         }
     }
-    let (mut ending, mut tree) = (None, None);
-    for first in ours.map(Channel).iter() {
-        while let Ok((said, file)) = first.receive::<Option<Ending>>() {
-            (ending, tree) = (said, tree.or(file));
-        }
-    }
+    notes.read();
+    let Notes { ending, tree, .. } = notes;
     if ending == Some(Ending::Signalled(Signal::XFSZ.as_raw())) {
         over = over.or(Some(Limit::Disk));
     }
@@ -98,9 +95,10 @@ fn watch(
     command: &Command,
     daemon: &Channel,
     logs: &mut [Log; 2],
+    notes: &mut Notes,
 ) -> io::Result<Option<Limit>> {
     let (exit, deadline) = (process::pidfd_open(first, PidfdFlags::empty())?, Instant::now() + command.timeout);
-    let mut inspector = Inspector::new(first, setup, command.features);
+    let mut inspector = Inspector::new(setup, command.features);
     let over = 'watch: loop {
         let wait = deadline.min(inspector.next_time()).saturating_duration_since(Instant::now());
         let pipes = logs.iter().flat_map(|log| &log.pipe).map(AsFd::as_fd);
@@ -119,7 +117,10 @@ fn watch(
                 break 'watch limit;
             }
         }
-        if let Some(limit) = (Instant::now() >= deadline).then_some(Limit::Time).or_else(|| inspector.inspect()) {
+        if let Some(limit) = (Instant::now() >= deadline)
+            .then_some(Limit::Time)
+            .or_else(|| inspector.inspect(|| notes.read().proc.as_ref()))
+        {
             break limit;
         }
     };
@@ -160,6 +161,30 @@ fn children() -> impl Iterator<Item = Pid> {
         let parent = stat.rsplit(|&byte| byte == b')').next()?.split(|&byte| byte == b' ').nth(2)?;
         (parent == ours.as_bytes()).then_some(pid)
     })
+}
+
+/// What the first process has said so far.
+struct Notes {
+    channel: Option<Channel>,
+    proc: Option<OwnedFd>,
+    tree: Option<OwnedFd>,
+    ending: Option<Ending>,
+}
+
+impl Notes {
+    fn read(&mut self) -> &Self {
+        while let Some(channel) =
+            self.channel.as_ref().filter(|channel| channel.has_news(Duration::ZERO).unwrap_or(false))
+        {
+            match channel.receive() {
+                Ok((Note::Proc, folder)) => self.proc = folder,
+                Ok((Note::Tree, folder)) => self.tree = folder,
+                Ok((Note::Ended(ending), _)) => self.ending = Some(ending),
+                Err(_) => self.channel = None,
+            }
+        }
+        self
+    }
 }
 
 /// Standard output or error. Most commands write none, so the file is made on demand.

@@ -21,6 +21,8 @@ pub struct Confinement {
     /// Kept from sight even where they lie in a folder that is shown.
     pub hidden: Vec<PathBuf>,
     pub network: bool,
+    /// Whether to use one where that is possible.
+    pub overlay: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -75,6 +77,14 @@ pub enum Ending {
     Unusable(String),
     /// The sandbox could not be set up.
     Failed(String),
+}
+
+/// From a command's first process to the keeper. The first two come with an open folder.
+#[derive(Serialize, Deserialize)]
+pub enum Note {
+    Proc,
+    Tree,
+    Ended(Ending),
 }
 
 #[derive(Serialize, Deserialize)]

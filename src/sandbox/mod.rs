@@ -28,6 +28,7 @@ use channel::Channel;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -52,6 +53,12 @@ pub struct Sandbox {
     channel: Channel,
     keeper: Child,
     cgroup: Option<Cgroup>,
+    /// What the keeper has shown or covered, as it was then.
+    mounted: Vec<(Option<(u64, u64)>, PathBuf)>,
+}
+
+fn inode(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
 impl Sandbox {
@@ -60,11 +67,24 @@ impl Sandbox {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(PATIENCE))?;
         // By this name it is found even after an upgrade has replaced the file.
-        let mut keeper = std::process::Command::new("/proc/self/exe");
-        keeper.arg0("buildyard").arg(KEEPER_COMMAND).env_clear().current_dir(folder);
-        let keeper = keeper.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).spawn()?;
-        let mut sandbox =
-            Self { folder: folder.into(), identity: setup.identity(), channel: Channel(ours), keeper, cgroup: None };
+        let keeper = std::process::Command::new("/proc/self/exe")
+            .arg0("buildyard")
+            .arg(KEEPER_COMMAND)
+            .env_clear()
+            .current_dir(folder)
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null())
+            .spawn()?;
+        let mounted = setup.confinement.iter().flat_map(|it| root::shown(it).into_iter().chain(it.hidden.clone()));
+        let mounted = mounted.map(|path| (inode(&path), path)).collect();
+        let mut sandbox = Self {
+            folder: folder.into(),
+            identity: setup.identity(),
+            channel: Channel(ours),
+            keeper,
+            cgroup: None,
+            mounted,
+        };
         sandbox.cgroup = cgroups.map(|cgroups| cgroups.enclose(sandbox.keeper.id(), &setup.limits)).transpose()?;
         sandbox.channel.send(setup, None)?;
         sandbox.await_step()?;
@@ -74,6 +94,11 @@ impl Sandbox {
         sandbox.channel.send(&(), None)?;
         sandbox.await_step()?;
         Ok(sandbox)
+    }
+
+    /// A file that has been replaced stays as it was in the sandbox, or loses its cover.
+    pub fn is_current(&self) -> bool {
+        self.mounted.iter().all(|(then, path)| inode(path) == *then)
     }
 
     fn await_step(&self) -> io::Result<()> {
@@ -138,7 +163,13 @@ pub fn probe(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Res
     }
     // An overlay mounts without these, and then fails on some commands.
     let attributes = rustix::fs::setxattr(folder, "user.probe", b"1", rustix::fs::XattrFlags::empty());
+    let lacks_proc = |why| format!("actions run without /proc: {why}");
     let all = Features { overlay: true, proc: true };
+    if setup.confinement.as_ref().is_some_and(|confinement| !confinement.overlay) {
+        let proc = attempt(Features { overlay: false, ..all });
+        let features = Features { overlay: false, proc: proc.is_ok() };
+        return attempt(features).map(|()| (features, proc.err().map(lacks_proc).into_iter().collect()));
+    }
     if attributes.is_ok() && attempt(all).is_ok() {
         return Ok((all, Vec::new()));
     }
@@ -148,7 +179,7 @@ pub fn probe(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Res
     let features = Features { overlay: overlay.is_ok(), proc: proc.is_ok() };
     attempt(features)?;
     let lacks = [
-        proc.err().map(|why| format!("actions run without /proc: {why}")),
+        proc.err().map(lacks_proc),
         overlay.err().map(|why| format!("the data folder takes no overlay, so all inputs are written anew: {why}")),
     ];
     Ok((features, lacks.into_iter().flatten().collect()))

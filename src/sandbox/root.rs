@@ -58,7 +58,7 @@ fn show(path: &Path, hidden: &[PathBuf]) -> io::Result<()> {
 }
 
 /// The paths that are shown, none of them inside another.
-fn shown(confinement: &Confinement) -> Vec<PathBuf> {
+pub fn shown(confinement: &Confinement) -> Vec<PathBuf> {
     let names = fs::read_dir("/etc").into_iter().flatten().flatten().map(|entry| entry.file_name());
     // Distributions move part of each JDK here.
     let java = names.filter(|name| name.as_encoded_bytes().starts_with(b"java")).map(PathBuf::from);
@@ -107,6 +107,9 @@ pub fn prepare(confinement: &Confinement) -> io::Result<()> {
 
 /// Adds what is one command's own, in its mount namespace, and makes that the root.
 pub fn enter(confinement: &Confinement, limits: &Limits, features: Features) -> io::Result<()> {
+    // What the machine has mounted in a shown folder since arrives writable.
+    mount::mount_change(ROOT, MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+    syscalls::make_read_only(Path::new(ROOT))?;
     let execroot = below(ROOT, EXECROOT);
     if features.overlay {
         // Without `volatile`, each unmount would sync the whole disk.

@@ -91,11 +91,31 @@ pub fn close_inherited_files() -> io::Result<()> {
     Ok(())
 }
 
-/// Keyrings have no namespace, and ours may hold secrets. Where the call is denied, commands cannot make it either.
-pub fn leave_session_keyring() {
-    const JOIN_SESSION_KEYRING: c_long = 1;
-    // SAFETY: a null name asks for a new keyring.
-    unsafe { libc::syscall(libc::SYS_keyctl, JOIN_SESSION_KEYRING, 0usize) };
+/// Keyrings have no namespace: those of our user may hold secrets, and one command's keys would reach the next.
+pub fn deny_keyrings() -> io::Result<()> {
+    /// For x86-64, i386, AArch64, Arm and RISC-V: the audit number, and that of add_key. request_key and keyctl follow it.
+    const CALLS: [(u32, u32); 5] =
+        [(0xc000_003e, 248), (0x4000_0003, 286), (0xc000_00b7, 217), (0x4000_0028, 309), (0xc000_00f3, 217)];
+    const X32: u32 = 0x4000_0000;
+    let step = |code: u32, k, jt, jf| libc::sock_filter { code: code as u16, jt, jf, k };
+    let load = |offset| step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset, 0, 0);
+    let deny = |(architecture, first): (u32, u32)| {
+        [
+            load(4),
+            step(libc::BPF_JMP | libc::BPF_JEQ, architecture, 0, 5),
+            load(0),
+            step(libc::BPF_ALU | libc::BPF_AND, !X32, 0, 0),
+            step(libc::BPF_JMP | libc::BPF_JGE, first, 0, 2),
+            step(libc::BPF_JMP | libc::BPF_JGT, first + 2, 1, 0),
+            step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0, 0),
+        ]
+    };
+    let mut filter: Vec<_> =
+        CALLS.into_iter().flat_map(deny).chain([step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0, 0)]).collect();
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    // SAFETY: the program outlives the call, which copies it.
+    checked(unsafe { libc::prctl(libc::PR_SET_SECCOMP, c_long::from(libc::SECCOMP_MODE_FILTER), &program) }.into())
+        .map(drop)
 }
 
 /// Applies to all mounts below `path` too.

@@ -3,8 +3,8 @@
 use super::messages::{Features, Limit, Limits, Setup};
 use super::{INPUTS, SCRATCH};
 use crate::base::disk;
-use rustix::process::Pid;
 use std::fs;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -12,24 +12,27 @@ use std::time::{Duration, Instant};
 const PERIOD: Duration = Duration::from_millis(200);
 /// Inspecting takes no more than this fraction of a core.
 const SHARE: u32 = 20;
+/// The commands that fill the disk are ended at once, and the others only if it stays full for this long.
+const SHORTAGE: Duration = Duration::from_secs(5);
 /// An empty file takes an inode, if no block.
 const LEAST_FOR_A_FILE: u64 = 4096;
 
 pub struct Inspector {
     limits: Limits,
-    /// The command's own /proc, if we must add up its memory.
-    proc: Option<PathBuf>,
+    has_cgroup: bool,
     /// Where the command writes. Without an overlay that includes its inputs.
     folders: &'static [&'static str],
     free_at_start: u64,
+    short_since: Option<Instant>,
     next_time: Instant,
 }
 
 impl Inspector {
-    pub fn new(first: Pid, setup: &Setup, features: Features) -> Self {
+    pub fn new(setup: &Setup, features: Features) -> Self {
         Self {
             limits: setup.limits,
-            proc: (features.proc && !setup.has_cgroup).then(|| format!("/proc/{first}/root/proc").into()),
+            has_cgroup: setup.has_cgroup,
+            short_since: None,
             folders: if features.overlay { &[SCRATCH] } else { &[SCRATCH, INPUTS] },
             free_at_start: disk::capacity(Path::new(".")).map_or(0, |capacity| capacity.free),
             next_time: Instant::now() + PERIOD,
@@ -40,32 +43,26 @@ impl Inspector {
         self.next_time
     }
 
-    /// Does nothing before its time.
-    pub fn inspect(&mut self) -> Option<Limit> {
+    /// Does nothing before its time. `proc` gives the command's own /proc.
+    pub fn inspect<'a>(&mut self, proc: impl FnOnce() -> Option<&'a OwnedFd>) -> Option<Limit> {
         let began = Instant::now();
         if began < self.next_time {
             return None;
         }
-        let over = self.is_over_memory().then_some(Limit::Memory).or_else(|| self.over_disk());
+        let over = self.is_over_memory(proc()).then_some(Limit::Memory).or_else(|| self.over_disk());
         self.next_time = Instant::now() + PERIOD.max(began.elapsed() * SHARE);
         over
     }
 
-    fn is_over_memory(&self) -> bool {
-        let (Some(proc), Some(most)) = (&self.proc, self.limits.memory) else { return false };
-        // Until the first process has changed its root, this is the machine's /proc, which knows us.
-        proc.join("self").read_link().is_err()
-            // The first sum counts pages once for each process that shares them. The second is exact, and slow.
-            && sum(proc, "status", ["RssAnon:", "RssShmem:"]) > most
-            && sum(proc, "smaps_rollup", ["Pss_Anon:", "Pss_Shmem:"]) > most
+    fn is_over_memory(&self, proc: Option<&OwnedFd>) -> bool {
+        let (Some(proc), Some(most), false) = (proc, self.limits.memory, self.has_cgroup) else { return false };
+        let proc = PathBuf::from(format!("/proc/self/fd/{}", proc.as_raw_fd()));
+        // The first sum counts pages once for each process that shares them. The second is exact, and slow.
+        sum(&proc, "status", ["RssAnon:", "RssShmem:"]) > most
+            && sum(&proc, "smaps_rollup", ["Pss_Anon:", "Pss_Shmem:"]) > most
     }
 
-    fn over_disk(&self) -> Option<Limit> {
-        let capacity = disk::capacity(Path::new(".")).ok()?;
-        // The rest of the disk is the event log's. This also catches files that are open but have no name.
-        if capacity.free < capacity.floor() / 2 && capacity.free + capacity.floor() / 16 < self.free_at_start {
-            return Some(Limit::FreeSpace);
-        }
+    fn over_disk(&mut self) -> Option<Limit> {
         let (mut waiting, mut total) = (self.folders.iter().map(PathBuf::from).collect::<Vec<_>>(), 0);
         let most = self.limits.disk * self.folders.len() as u64;
         while let Some(folder) = waiting.pop().filter(|_| total <= most) {
@@ -76,7 +73,15 @@ impl Inspector {
                 waiting.extend(metadata.is_dir().then(|| entry.path()));
             }
         }
-        (total > most).then_some(Limit::Disk)
+        if total > most {
+            return Some(Limit::Disk);
+        }
+        // The rest of the disk is the event log's. Files that are open but have no name are not in the total.
+        let capacity = disk::capacity(Path::new(".")).ok()?;
+        let sizeable = capacity.floor() / 16;
+        let is_short = capacity.free < capacity.floor() / 2 && capacity.free + sizeable < self.free_at_start;
+        self.short_since = is_short.then(|| self.short_since.unwrap_or_else(Instant::now));
+        self.short_since.filter(|since| total > sizeable || since.elapsed() > SHORTAGE).map(|_| Limit::FreeSpace)
     }
 }
 

@@ -7,25 +7,22 @@ use super::payloads::Payloads;
 use super::retention::Retention;
 use super::room::Room;
 use super::tables::Writer;
-use super::{Appended, Change, Options, View};
+use super::{Appended, Change, Options, Progress, View};
 use crate::base::clock::Clock;
 use crate::base::size::{KIB, MIB};
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::sync::{oneshot, watch};
 
-/// Together well under 4 KiB, so that no node of 16 records is large enough for sled to put it in a side file.
-const INLINE_BODY: usize = 2048;
-const INLINE_ATTACHMENT: usize = 256;
 /// What a record takes on disk besides its own bytes: sled's slack, index keys and rows for SQL.
 const RECORD_OVERHEAD: u64 = 4 * KIB;
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(2);
 /// Writing this many holds up commits for about a third of a second.
 const MOST_DEFERRED: usize = 12_000;
 
-const CURSOR: &str = "cursor";
+pub const CURSOR: &str = "cursor";
 const REBUILDING: &str = "rebuilding";
 
 pub enum Work {
@@ -48,6 +45,8 @@ pub struct Committer {
     pub clock: Clock,
     /// The tables in sled show all records before this one.
     pub cursor: u64,
+    /// While a backup runs, the changes since it began.
+    pub backup: Option<HashMap<Vec<u8>, Option<Vec<u8>>>>,
     room: Room,
     checkpointed_at: Duration,
     failed: watch::Sender<Option<Error>>,
@@ -65,6 +64,7 @@ impl Committer {
         Options { retention, rebuild_indices, .. }: Options,
         clock: Clock,
         failed: watch::Sender<Option<Error>>,
+        progress: Progress<'_>,
     ) -> Result<Self, Error> {
         let (bounds, database) = (log.bounds(), &log.database);
         if rebuild_indices || database.contains_key(REBUILDING)? {
@@ -80,6 +80,7 @@ impl Committer {
             payloads: Payloads::open(&log.payload_folder, bounds.head.sequence, file_size)?,
             tables: Writer::new(log.clone()),
             checkpointed_at: clock.now(),
+            backup: None,
             log: log.clone(),
             views,
             retention,
@@ -90,12 +91,21 @@ impl Committer {
         for record in log.records(committer.cursor..bounds.head.sequence) {
             let record = record?;
             committer.apply(&record)?;
+            progress(record.sequence + 1 - bounds.floor.sequence, bounds.head.sequence - bounds.floor.sequence);
             if committer.tables.deferred_count() >= MOST_DEFERRED {
                 committer.checkpoint(record.sequence + 1)?;
             }
         }
         committer.checkpoint(bounds.head.sequence)?;
         Ok(committer)
+    }
+
+    /// Makes the indices of a log that no daemon is using anew. Nothing is pruned.
+    pub fn rebuild(log: Arc<Log>, views: Vec<Box<dyn View>>, progress: Progress<'_>) -> Result<(), Error> {
+        let retention = Retention { max_age: Duration::MAX, max_counted: u64::MAX, max_size: u64::MAX };
+        let options = Options { retention, followers: Vec::new(), rebuild_indices: true };
+        let room = Room::open(log.payload_folder.parent().unwrap_or(&log.payload_folder), Box::new(|| false))?;
+        Self::start(log, room, views, options, Clock::system(), watch::Sender::new(None), progress)?.log.sync()
     }
 
     /// Answers `requests`, then does what upkeep is due. Returns whether there is more of that.
@@ -162,6 +172,9 @@ impl Committer {
             self.room.require_for_upkeep()?;
         }
         for Change { key, value } in changes {
+            if let Some(noted) = &mut self.backup {
+                noted.insert(key.clone(), value.clone());
+            }
             match value {
                 Some(value) => self.log.state.insert(key, value)?,
                 None => self.log.state.remove(key)?,
@@ -205,8 +218,7 @@ impl Committer {
                 bytes: end.bytes + weight(entry),
                 counted: end.counted + u64::from(is_counted),
             };
-            let body = self.payloads.place(sequence, &entry.body, INLINE_BODY)?;
-            let attachment = self.payloads.place(sequence, &entry.attachment, INLINE_ATTACHMENT)?;
+            let (body, attachment) = self.payloads.place_both(sequence, &entry.body, &entry.attachment)?;
             let stored = Stored { topic, time_ms, key: entry.key.clone(), is_counted, end, body, attachment };
             records.push(Record { sequence, body: entry.body.clone(), stored });
         }

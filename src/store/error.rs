@@ -12,6 +12,9 @@ pub enum Error {
     Io(String),
     #[error("the log holds damaged data: {0}")]
     Damaged(String),
+    /// A backup is unusable.
+    #[error("{0}")]
+    Backup(String),
     #[error("the daemon is stopping")]
     Closed,
 }

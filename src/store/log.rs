@@ -203,15 +203,7 @@ impl Log {
 
     fn load(&self, value: &[u8]) -> Result<Record, Error> {
         let stored: Stored = decode(value)?;
-        let body = match stored.body.read(&self.payload_folder) {
-            // One bad sector must not stop replay and retention for good.
-            Err(error @ Error::Damaged(_)) => {
-                tracing::error!(%error, "passing over a record of the log");
-                None
-            }
-            outcome => outcome?,
-        };
-        Ok(Record { sequence: stored.end.sequence - 1, body: body.unwrap_or_default(), stored })
+        Ok(Record { sequence: stored.end.sequence - 1, body: self.readable(&stored.body)?, stored })
     }
 
     /// `None` if retention has removed it meanwhile.

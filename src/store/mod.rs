@@ -1,6 +1,8 @@
 //! The event log and the tables that are derived from it. This is the only module that knows sled.
 //! docs/storage.md gives its formats and invariants.
 
+mod backup;
+mod check;
 mod committer;
 mod durable_writes;
 mod error;
@@ -12,6 +14,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
+pub use check::Checked;
 pub use error::Error;
 pub use log::{Bounds, Entry, Follower, Log, Record, Topic, decode, encode};
 pub use retention::Retention;
@@ -26,6 +29,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{oneshot, watch};
+
+/// Takes how many events of how many are done.
+pub type Progress<'a> = &'a dyn Fn(u64, u64);
 
 /// Keeps tables in step with the log. Its methods run on the committer's thread.
 pub trait View: Send {
@@ -92,7 +98,8 @@ impl Store {
         let room = room::Room::open(folder, give_way)?;
         let log = Arc::new(Log::open(folder, &options.followers)?);
         let (failed, failure) = watch::channel(None);
-        let committer = Arc::new(Mutex::new(Committer::start(log.clone(), room, views, options, clock, failed)?));
+        let committer =
+            Arc::new(Mutex::new(Committer::start(log.clone(), room, views, options, clock, failed, &|_, _| {})?));
         let (queue, queued) = (Arc::new(Mutex::new(Some(Vec::new()))), Bell::default());
         let (waiting, again, running) = (queue.clone(), queued.clone(), committer.clone());
         let task = Task::spawn("log-commit", Duration::from_millis(500), queued.clone(), move || {

@@ -11,6 +11,10 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+/// Together well under 4 KiB, so that no node of 16 records is large enough for sled to put it in a side file.
+const INLINE_BODY: usize = 2048;
+const INLINE_ATTACHMENT: usize = 256;
+
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Part {
     Inline(Bytes),
@@ -63,8 +67,12 @@ impl Payloads {
         Ok(Self { folder: folder.into(), numbers, file_size, open: None })
     }
 
+    pub fn place_both(&mut self, sequence: u64, body: &Bytes, attachment: &Bytes) -> io::Result<(Part, Part)> {
+        Ok((self.place(sequence, body, INLINE_BODY)?, self.place(sequence, attachment, INLINE_ATTACHMENT)?))
+    }
+
     /// Places part of the record `sequence`, outside sled if it is longer than `inline_limit`.
-    pub fn place(&mut self, sequence: u64, data: &Bytes, inline_limit: usize) -> io::Result<Part> {
+    fn place(&mut self, sequence: u64, data: &Bytes, inline_limit: usize) -> io::Result<Part> {
         if data.len() <= inline_limit {
             return Ok(Part::Inline(data.clone()));
         }

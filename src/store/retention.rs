@@ -24,6 +24,9 @@ pub struct Retention {
 impl Committer {
     /// Returns whether there is more to remove.
     pub(super) fn prune(&mut self, intake: usize) -> Result<bool, Error> {
+        if self.backup.is_some() {
+            return Ok(false);
+        }
         let (slice, now_ms) = (SHORTEST_SLICE.max(2 * intake), self.clock.now().as_millis() as u64);
         let expired_keys = self.expire_keys(now_ms, slice)?;
         let (records, floor) = self.overdue(now_ms, slice)?;

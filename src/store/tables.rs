@@ -2,7 +2,7 @@
 
 use super::error::Error;
 use super::log::{Log, decode, encode};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::ops::Range;
@@ -23,11 +23,22 @@ pub enum Table {
 pub struct Writer {
     log: Arc<Log>,
     deferred: [HashMap<Vec<u8>, Vec<u8>>; 2],
+    /// In an audit nothing is written, and this holds the keys that would have changed.
+    discrepancies: Option<HashSet<Vec<u8>>>,
 }
 
 impl Writer {
     pub(super) fn new(log: Arc<Log>) -> Self {
-        Self { log, deferred: Default::default() }
+        Self { log, deferred: Default::default(), discrepancies: None }
+    }
+
+    /// For showing views records that they have seen, which should change nothing.
+    pub(super) fn auditing(log: Arc<Log>) -> Self {
+        Self { discrepancies: Some(HashSet::new()), ..Self::new(log) }
+    }
+
+    pub(super) fn discrepancies(&self) -> u64 {
+        self.discrepancies.as_ref().map_or(0, HashSet::len) as u64
     }
 
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, Error> {
@@ -39,6 +50,11 @@ impl Writer {
 
     /// Readers see it at once.
     pub fn put(&mut self, table: Table, key: &[u8], value: &impl Serialize) -> Result<(), Error> {
+        if let Some(discrepancies) = &mut self.discrepancies {
+            discrepancies
+                .extend((self.log.tree(table).get(key)?.as_deref() != Some(&encode(value))).then(|| key.to_vec()));
+            return Ok(());
+        }
         self.deferred[table as usize].remove(key);
         self.log.tree(table).insert(key, encode(value))?;
         Ok(())
@@ -46,10 +62,17 @@ impl Writer {
 
     /// Readers see it after [`super::Store::settle`].
     pub fn defer(&mut self, table: Table, key: Vec<u8>, value: &impl Serialize) {
-        self.deferred[table as usize].insert(key, encode(value));
+        match &mut self.discrepancies {
+            Some(discrepancies) => _ = discrepancies.insert(key),
+            None => _ = self.deferred[table as usize].insert(key, encode(value)),
+        }
     }
 
     pub fn remove(&mut self, table: Table, key: &[u8]) -> Result<(), Error> {
+        if let Some(discrepancies) = &mut self.discrepancies {
+            discrepancies.extend(self.log.tree(table).contains_key(key)?.then(|| key.to_vec()));
+            return Ok(());
+        }
         self.deferred[table as usize].remove(key);
         self.log.tree(table).remove(key)?;
         Ok(())

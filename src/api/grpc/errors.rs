@@ -26,6 +26,36 @@ impl From<cache::Error> for Status {
     }
 }
 
+fn store_code(error: &store::Error) -> Code {
+    use store::Error::*;
+    match error {
+        DiskFull(_) => Code::ResourceExhausted,
+        Closed => Code::Unavailable,
+        Damaged(_) | Backup(_) => Code::DataLoss,
+        Database(_) | Io(_) => Code::Internal,
+    }
+}
+
+impl From<store::Error> for Status {
+    fn from(error: store::Error) -> Self {
+        Self::new(store_code(&error), error.to_string())
+    }
+}
+
+impl From<access::tokens::Error> for Status {
+    fn from(error: access::tokens::Error) -> Self {
+        use access::tokens::Error::*;
+        let code = match &error {
+            Invalid(_) => Code::InvalidArgument,
+            Exists(_) => Code::AlreadyExists,
+            NotFound(_) => Code::NotFound,
+            TooMany => Code::ResourceExhausted,
+            Store(error) => store_code(error),
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
 impl From<history::Error> for Status {
     fn from(error: history::Error) -> Self {
         use history::Error::*;
@@ -33,11 +63,10 @@ impl From<history::Error> for Status {
             Invalid(_) => Code::InvalidArgument,
             OutOfRange(_) => Code::OutOfRange,
             NotFound(_) => Code::NotFound,
-            TooLarge(_) | Store(store::Error::DiskFull(_)) => Code::ResourceExhausted,
+            TooLarge(_) => Code::ResourceExhausted,
             TooSlow(_) => Code::DeadlineExceeded,
-            Store(store::Error::Closed) => Code::Unavailable,
-            Store(store::Error::Damaged(_)) => Code::DataLoss,
-            Sql(_) | Store(store::Error::Database(_) | store::Error::Io(_)) => Code::Internal,
+            Sql(_) => Code::Internal,
+            Store(error) => store_code(error),
         };
         Self::new(code, error.to_string())
     }
@@ -53,7 +82,10 @@ impl From<execution::Error> for Status {
 
 impl From<access::Refusal> for Status {
     fn from(refusal: access::Refusal) -> Self {
-        Self::permission_denied(refusal.to_string())
+        Self::new(
+            if refusal.is_unauthenticated() { Code::Unauthenticated } else { Code::PermissionDenied },
+            refusal.to_string(),
+        )
     }
 }
 

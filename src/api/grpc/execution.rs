@@ -1,6 +1,7 @@
 //! Execution, the Operations calls that reach executions in flight, and Bots.
 
 use super::framing::{self, Call, Framed, Reply};
+use crate::access::Caller;
 use crate::api::Api;
 use crate::cache::{Digest, DigestFunction, Inline, Instance};
 use crate::execution::{Request, Updates};
@@ -11,9 +12,11 @@ use futures_util::stream;
 use std::sync::Arc;
 use std::time::Duration;
 
-fn reply_updates(updates: Updates) -> Reply {
-    framing::reply_stream(stream::try_unfold(updates, async |mut updates| {
-        Ok(updates.next().await?.map(|operation| (Framed::message(&operation), updates)))
+fn reply_updates(updates: Updates, caller: Arc<Caller>) -> Reply {
+    framing::reply_stream(stream::try_unfold((updates, caller), async |(mut updates, caller)| {
+        let operation = updates.next().await?;
+        caller.require_unrevoked()?;
+        Ok(operation.map(|operation| (Framed::message(&operation), (updates, caller))))
     }))
 }
 
@@ -33,13 +36,13 @@ pub async fn execute(api: Arc<Api>, mut call: Call) -> Reply {
         caller: call.caller.name.clone(),
         metadata: call.metadata().unwrap_or_default(),
     };
-    reply_updates(api.executions.execute(request).await?)
+    reply_updates(api.executions.execute(request).await?, call.caller)
 }
 
 pub async fn wait(api: Arc<Api>, mut call: Call) -> Reply {
     let WaitExecutionRequest { name } = call.only_message().await?;
     match api.executions.follow(&name, &call.metadata().unwrap_or_default()) {
-        Some(updates) => reply_updates(updates),
+        Some(updates) => reply_updates(updates, call.caller),
         None => framing::reply(&api.history.operation(name).await?),
     }
 }
@@ -57,7 +60,9 @@ pub async fn get_operation(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn cancel_operation(api: Arc<Api>, mut call: Call) -> Reply {
     let CancelOperationRequest { name } = call.only_message().await?;
-    if !api.executions.cancel(&name, &call.metadata().unwrap_or_default().tool_invocation_id).await {
+    // A person who cancels means it for everyone.
+    let invocation = (!call.is_from("buildyard")).then(|| call.metadata().unwrap_or_default().tool_invocation_id);
+    if !api.executions.cancel(&name, invocation.as_ref()).await {
         api.history.operation(name).await?;
     }
     framing::reply(&())
@@ -72,5 +77,7 @@ pub async fn update_bot_session(api: Arc<Api>, mut call: Call) -> Reply {
     let UpdateBotSessionRequest { name, bot_session } = call.only_message().await?;
     // The reply must still reach the worker.
     let patience = call.timeout().map(|time| time - (time / 2).min(Duration::from_secs(1)));
-    framing::reply(&api.executions.update_session(&name, bot_session.unwrap_or_default(), patience).await?)
+    let session = api.executions.update_session(&name, bot_session.unwrap_or_default(), patience).await?;
+    call.caller.require_unrevoked()?;
+    framing::reply(&session)
 }

@@ -69,7 +69,7 @@ impl Call {
 
     /// What the client says of itself. Odd metadata counts as none.
     pub fn metadata(&self) -> Option<raw::RequestMetadata> {
-        const NAME: HeaderName = HeaderName::from_static("build.bazel.remote.execution.v2.requestmetadata-bin");
+        const NAME: HeaderName = HeaderName::from_static(proto::REQUEST_METADATA_HEADER);
         let value = self.request.headers().get(NAME)?.as_bytes();
         let unpadded = &value[..value.iter().position(|&byte| byte == b'=').unwrap_or(value.len())];
         let encoded = base64::Engine::decode(&base64::engine::general_purpose::STANDARD_NO_PAD, unpadded).ok()?;
@@ -135,6 +135,7 @@ impl Call {
             let Some(data) = body::next_data(self.request.body_mut(), stall).await? else { return Ok(None) };
             self.unread = data;
         }
+        self.caller.require_unrevoked()?;
         let mut prefix = self.take(PREFIX).await?;
         let (is_compressed, length) = (prefix.get_u8() != 0, prefix.get_u32());
         if is_compressed {

@@ -1,6 +1,7 @@
 //! The gRPC services, and the one table that routes to them.
 
 mod action_cache;
+mod admin;
 mod bytestream;
 mod capabilities;
 mod cas;
@@ -86,6 +87,12 @@ const ROUTES: &[Route] = routes! {
         "GetOrigin": Read => results::get_origin,
         "Purge": Write => results::purge,
     }
+    "buildyard.v1.Admin" {
+        "CreateToken": Admin => admin::create_token,
+        "ListTokens": Admin => admin::list_tokens,
+        "RevokeToken": Admin => admin::revoke_token,
+        "Backup": Admin => admin::backup,
+    }
     "buildyard.v1.Daemon" {
         "GetStatus": Read => get_status,
     }
@@ -108,7 +115,7 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Res
         api.metrics.count_request("unknown", code_name(Code::Unimplemented as i32), began);
         return framing::failure(Status::unimplemented(format!("buildyard has no method {}", quote(path))));
     };
-    let reply = match api.access.admit(&peer, route.need) {
+    let reply = match api.admit(&request, &peer, route.need) {
         Ok(caller) => (route.handler)(api.clone(), Call::new(request, caller, api.memory.clone())).await,
         Err(refusal) => Err(refusal.into()),
     };
@@ -126,7 +133,11 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Res
     })
 }
 
+pub fn unavailable(why: String) -> Response<Body> {
+    framing::failure(Status::unavailable(why))
+}
+
 async fn get_status(api: Arc<Api>, mut call: Call) -> Reply {
     let GetStatusRequest {} = call.only_message().await?;
-    framing::reply(&api.status().await)
+    framing::reply(&api.status(&call.caller).await)
 }

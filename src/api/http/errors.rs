@@ -28,6 +28,11 @@ impl Failure {
             status => tracing::debug!(route, %status, error = self.message, "a request was refused"),
         }
         let mut response = respond(self.status, TEXT, body::whole(self.message + "\n"));
+        if self.status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"buildyard\""));
+        }
         response.headers_mut().extend(self.allowed.map(|allowed| (header::ALLOW, HeaderValue::from_static(allowed))));
         response
     }
@@ -56,7 +61,7 @@ impl From<cache::Error> for Failure {
 
 impl From<access::Refusal> for Failure {
     fn from(refusal: access::Refusal) -> Self {
-        Self::new(StatusCode::FORBIDDEN, refusal)
+        Self::new(if refusal.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN }, refusal)
     }
 }
 

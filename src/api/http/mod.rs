@@ -89,10 +89,10 @@ fn only_reads(method: &Method) -> bool {
 pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
     let (began, route) = (Instant::now(), Route::parse(request.uri().path()));
     let label = route.as_ref().map_or("unknown", |route| route.label(request.method()));
+    let admitted = route.and_then(|route| Ok((api.admit(&request, &peer, route.need(request.method()))?, route)));
     let (head, mut body) = request.into_parts();
     let reply = async {
-        let route = route?;
-        let caller = api.access.admit(&peer, route.need(&head.method))?;
+        let (caller, route) = admitted?;
         dispatch(&api, route, &caller, &head, &mut body).await
     };
     let reply = reply.await;
@@ -104,6 +104,10 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Res
     // Stored content is the clients' own, and must never run as a page.
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
+}
+
+pub fn unavailable(why: String) -> Response<Body> {
+    Failure::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response("unknown")
 }
 
 /// Reads what is left of a request for a while. Closing the connection on a client that is still sending would show
@@ -123,8 +127,10 @@ async fn dispatch(api: &Api, route: Route, caller: &Caller, head: &http::request
             Ok(respond(StatusCode::OK, TEXT, body::whole(text)))
         }
         (Route::Metrics, "GET" | "HEAD") => {
-            let text =
-                api.render_metrics().await.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+            let text = api
+                .render_metrics(caller)
+                .await
+                .map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
             Ok(respond(StatusCode::OK, metrics::CONTENT_TYPE, body::whole(text)))
         }
         (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,

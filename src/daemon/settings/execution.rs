@@ -18,11 +18,12 @@ const PRIVATE_FOLDERS: [&str; 2] = ["/proc", crate::sandbox::EXECROOT];
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
     pub slots: Option<Parsed<Count<0, 4096>>>,
-    platform: BTreeMap<String, OneOrMore<Value>>,
-    ignore_properties: OneOrMore<Value>,
+    platform: BTreeMap<String, OneOrMore<Text>>,
+    ignore_properties: OneOrMore<Text>,
     sandbox: bool,
     read_only_paths: OneOrMore<ShownPath>,
     network: bool,
+    overlay: bool,
     default_timeout: Parsed<Wait>,
     max_timeout: Parsed<Wait>,
     max_memory: Parsed<MaxMemory>,
@@ -52,6 +53,7 @@ impl Default for Table {
             sandbox: true,
             read_only_paths: OneOrMore::default(),
             network: false,
+            overlay: true,
             default_timeout: wait(3600),
             max_timeout: wait(24 * 3600),
             max_memory: Parsed(MaxMemory(Some(8 * GIB))),
@@ -74,7 +76,7 @@ impl Table {
     /// `hidden` is what actions must never see.
     pub fn options(self, hidden: Vec<PathBuf>) -> execution::Options {
         let given =
-            self.platform.iter().flat_map(|(name, values)| values.0.iter().map(move |Value(value)| (name, value)));
+            self.platform.iter().flat_map(|(name, values)| values.0.iter().map(move |Text(value)| (name, value)));
         let price = |table: PriceTable| Price { currency: table.currency.0.0, per_second: table.per_second.0.0 };
         let read_only = self.read_only_paths.0.into_iter().map(|ShownPath(path)| path).collect();
         execution::Options {
@@ -87,6 +89,7 @@ impl Table {
                     read_only,
                     hidden,
                     network: self.network,
+                    overlay: self.overlay,
                 }),
                 limits: Limits {
                     memory: self.max_memory.0.0,
@@ -96,7 +99,7 @@ impl Table {
                 },
                 default_timeout: self.default_timeout.0.0.min(self.max_timeout.0.0),
             },
-            ignore_properties: self.ignore_properties.0.into_iter().map(|Value(name)| name).collect(),
+            ignore_properties: self.ignore_properties.texts(),
             max_timeout: self.max_timeout.0.0,
             worker_wait: self.worker_wait.0.0,
             worker_timeout: self.worker_timeout.0.0,
@@ -119,9 +122,15 @@ impl<const LEAST: usize, const MOST: usize> FromStr for Count<LEAST, MOST> {
 }
 
 /// Any text.
-struct Value(String);
+pub struct Text(String);
 
-impl FromStr for Value {
+impl OneOrMore<Text> {
+    pub fn texts(self) -> Vec<String> {
+        self.0.into_iter().map(|Text(text)| text).collect()
+    }
+}
+
+impl FromStr for Text {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -129,7 +138,7 @@ impl FromStr for Value {
     }
 }
 
-struct Wait(Duration);
+pub struct Wait(pub Duration);
 
 impl FromStr for Wait {
     type Err = String;

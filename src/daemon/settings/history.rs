@@ -78,7 +78,7 @@ impl FromStr for Scope {
     }
 }
 
-/// `grpc://HOST:PORT`
+/// `grpc://HOST:PORT` or `grpcs://HOST:PORT`
 struct Logger(String);
 
 impl FromStr for Logger {
@@ -86,7 +86,9 @@ impl FromStr for Logger {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse()? {
-            address @ Address::Tcp { .. } => Ok(Self(format!("grpc://{address}"))),
+            address @ Address::Tcp { .. } => {
+                Ok(Self(format!("grpc{}://{}", if address.is_tls() { "s" } else { "" }, address.authority())))
+            }
             Address::Unix(_) => Err(format!("{text:?} cannot be forwarded to: write grpc://HOST:PORT")),
         }
     }

@@ -1,5 +1,6 @@
 //! The daemon's settings. Flags override variables, which override the file.
 
+mod access;
 mod execution;
 mod history;
 pub mod worker;
@@ -7,26 +8,25 @@ pub mod worker;
 use super::address::Address;
 use super::data_dir::default_folder;
 use super::logs;
-use crate::access::{self, Permission};
+use super::tls::{self, Tls};
 use crate::base::size::{GIB, Size};
-use crate::base::text;
+use crate::base::{files, text};
 use crate::cache::{self, Encoding};
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Deserializer, de};
-use std::io::Read;
+
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
-use std::{env, fmt, fs};
+use std::{env, fmt};
 
 const DEFAULT_MAX_SIZE: u64 = 20 * GIB;
-const MAX_FILE_LENGTH: u64 = 1 << 20;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Flags {
     /// Where all data is kept [default: $STATE_DIRECTORY, else $XDG_DATA_HOME/buildyard]
     #[arg(long, value_name = "DIR", env = "BUILDYARD_DATA_DIR")]
     data_dir: Option<PathBuf>,
-    /// HOST:PORT or unix:PATH, for gRPC and HTTP alike; may be repeated [default: 127.0.0.1:8980]
+    /// HOST:PORT, tls:HOST:PORT or unix:PATH, for gRPC and HTTP alike; may be repeated [default: 127.0.0.1:8980]
     #[arg(long, value_name = "ADDR", env = "BUILDYARD_LISTEN", value_delimiter = ',')]
     listen: Vec<Address>,
     #[command(flatten)]
@@ -37,7 +37,7 @@ pub struct Flags {
 }
 
 /// Those of the daemon and of a worker.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 struct CommonFlags {
     /// The settings file [default: $XDG_CONFIG_HOME/buildyard/buildyard.toml, if it exists]
     #[arg(long, value_name = "FILE", env = "BUILDYARD_CONFIG")]
@@ -76,16 +76,14 @@ struct File {
     cache: CacheTable,
     history: history::Table,
     execution: execution::Table,
-    auth: AuthTable,
+    auth: access::AuthTable,
+    tls: Option<tls::Files>,
+    connections: access::ConnectionsTable,
     log: LogTable,
     #[serde(skip)]
     path: Option<PathBuf>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct AuthTable {
-    anonymous: Option<OneOrMore<Permission>>,
+    #[serde(skip)]
+    as_written: toml::Table,
 }
 
 #[derive(Default, Deserialize)]
@@ -112,12 +110,16 @@ enum Compression {
 
 pub struct Settings {
     pub data_dir: PathBuf,
-    pub listen: Vec<Address>,
+    /// `None` leaves it to systemd, or else to the default.
+    pub listen: Option<Vec<Address>>,
+    pub tls: Option<Tls>,
+    pub connections: super::connections::Limits,
     pub cache: cache::Options,
     pub store: crate::store::Options,
     pub history: crate::history::Options,
     pub execution: crate::execution::Options,
-    pub access: access::Options,
+    pub access: crate::access::Options,
+    pub file: toml::Table,
     pub log: logs::Options,
 }
 
@@ -126,22 +128,34 @@ impl Settings {
         let file = File::find(flags.common.config.clone())?;
         let data_dir = flags.data_dir.or(file.data_dir.clone()).or_else(|| default_folder("buildyard"));
         let data_dir = data_dir.context("there is no home folder to keep data in; give --data-dir")?;
-        let listen = match (flags.listen, &file.listen) {
-            (given, _) if !given.is_empty() => given,
-            (_, Some(OneOrMore(listed))) => listed.clone(),
-            (_, None) => vec![Address::default()],
-        };
+        let listen = Some(flags.listen)
+            .filter(|given| !given.is_empty())
+            .or(file.listen.as_ref().map(|listed| listed.0.clone()));
         let mut hidden = file.secrets(&data_dir);
-        hidden.extend(listen.iter().filter_map(|address| match address {
+        hidden.extend(listen.iter().flatten().filter_map(|address| match address {
             Address::Unix(path) => std::path::absolute(path).ok(),
             _ => None,
         }));
         let (cache, log) = flags.common.options(file.cache, file.log);
         let (store, history) = file.history.options(flags.rebuild_indices);
-        let anonymous =
-            file.auth.anonymous.map_or(vec![Permission::Read, Permission::Write, Permission::Execute], |given| given.0);
-        let access = access::Options { anonymous: anonymous.into_iter().collect() };
-        Ok(Self { data_dir, listen, cache, store, history, execution: file.execution.options(hidden), access, log })
+        let has_authority = file.tls.as_ref().is_some_and(|files| files.client_ca.is_some());
+        anyhow::ensure!(
+            has_authority || !file.auth.has_certificates(),
+            "the setting auth.certificates needs tls.client_ca"
+        );
+        Ok(Self {
+            data_dir,
+            listen,
+            tls: file.tls.as_ref().map(Tls::load).transpose().context("cannot use the [tls] settings")?,
+            connections: file.connections.limits(),
+            cache,
+            store,
+            history,
+            execution: file.execution.options(hidden),
+            access: file.auth.options(),
+            file: file.as_written,
+            log,
+        })
     }
 }
 
@@ -168,14 +182,11 @@ impl File {
     fn secrets(&self, data_dir: &Path) -> Vec<PathBuf> {
         let paths =
             [data_dir].into_iter().chain([&self.data_dir, &self.path].into_iter().flatten().map(PathBuf::as_path));
-        paths.flat_map(std::path::absolute).collect()
+        paths.chain(self.tls.iter().map(|files| files.key.as_path())).flat_map(std::path::absolute).collect()
     }
 
     fn read(path: &Path) -> Result<Self> {
-        let mut bytes = Vec::new();
-        fs::File::open(path)?.take(MAX_FILE_LENGTH + 1).read_to_end(&mut bytes)?;
-        anyhow::ensure!(bytes.len() as u64 <= MAX_FILE_LENGTH, "it is larger than {}", Size(MAX_FILE_LENGTH));
-        let text = text::decode_file(&bytes).map_err(|why| anyhow!(why))?;
+        let text = files::read_text(path)?;
         let mut file: Self = toml::from_str(&text).map_err(|error| anyhow!(explain(&text, &error)))?;
         // A path in a file means the same wherever the daemon is started.
         let anchor = |given: &mut PathBuf| {
@@ -185,12 +196,15 @@ impl File {
             }
         };
         file.data_dir.iter_mut().for_each(anchor);
+        if let Some(tls::Files { certificate, key, client_ca }) = &mut file.tls {
+            [certificate, key].into_iter().chain(client_ca).for_each(anchor);
+        }
         for address in file.listen.iter_mut().flat_map(|listen| &mut listen.0) {
             if let Address::Unix(path) = address {
                 anchor(path);
             }
         }
-        Ok(Self { path: Some(path.into()), ..file })
+        Ok(Self { path: Some(path.into()), as_written: text.parse()?, ..file })
     }
 }
 

@@ -44,11 +44,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn load(Flags { slots, platform, name, data_dir, common }: Flags) -> Result<Self> {
+    /// `secrets` are files that actions must not see.
+    pub fn load(Flags { slots, platform, name, data_dir, common }: Flags, secrets: Vec<PathBuf>) -> Result<Self> {
         let file = File::find(common.config.clone())?;
         let data_dir = data_dir.or_else(|| default_folder("buildyard-worker"));
         let data_dir = data_dir.context("there is no home folder to keep data in; give --data-dir")?;
-        let (hidden, (cache, log)) = (file.secrets(&data_dir), common.options(file.cache, file.log));
+        let (hidden, (cache, log)) =
+            ([file.secrets(&data_dir), secrets].concat(), common.options(file.cache, file.log));
         let mut runner = file.execution.options(hidden).runner;
         runner.slots =
             slots.map(|Count(slots)| slots).or(Some(runner.slots).filter(|&slots| slots > 0)).unwrap_or_else(cores);

@@ -61,6 +61,13 @@ pub struct Slots {
     pub lacks: Vec<String>,
 }
 
+#[derive(Clone, Copy)]
+pub struct Task {
+    pub action: Digest,
+    /// For an action that names none.
+    pub default_timeout: Duration,
+}
+
 /// The right to use a slot.
 pub struct Turn(OwnedSemaphorePermit);
 
@@ -133,7 +140,7 @@ impl Slots {
     pub fn run(
         &self,
         Turn(turn): Turn,
-        action: Digest,
+        task: Task,
         cancel: CancellationToken,
     ) -> impl Future<Output = ExecuteResponse> + use<> {
         let (idle, runtime, (answer, answered)) =
@@ -142,7 +149,7 @@ impl Slots {
             let Some(mut slot) = idle.lock().pop() else { return };
             // A slot holds its sandbox and its tree only while they are sound, so it outlives a panic.
             let _ = catch_unwind(AssertUnwindSafe(|| {
-                drop(answer.send(runtime.block_on(slot.run(action, &cancel))));
+                drop(answer.send(runtime.block_on(slot.run(task, &cancel))));
                 slot.tidy();
             }));
             idle.lock().push(slot);

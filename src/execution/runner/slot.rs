@@ -1,9 +1,9 @@
 //! One action at a time: inputs, command, outputs. It waits for the disk and for the command, so it needs its own thread.
 
-use super::Runner;
 use super::outputs::Collector;
 use super::paths::Root;
 use super::staging::Stage;
+use super::{Runner, Task};
 use crate::base::files;
 use crate::base::size::Size;
 use crate::cache::Digest;
@@ -38,9 +38,9 @@ impl Slot {
         Self { folder: runner.folder.join(number.to_string()), runner, sandbox: None, staged: None }
     }
 
-    pub async fn run(&mut self, action: Digest, cancel: &CancellationToken) -> reapi::ExecuteResponse {
+    pub async fn run(&mut self, task: Task, cancel: &CancellationToken) -> reapi::ExecuteResponse {
         let mut response = reapi::ExecuteResponse::default();
-        if let Err(error) = self.attempt(action, cancel, &mut response).await {
+        if let Err(error) = self.attempt(task, cancel, &mut response).await {
             response.status = Some(error.to_status());
         }
         if let Some(metadata) = response.result.as_mut().and_then(|result| result.execution_metadata.as_mut()) {
@@ -64,7 +64,7 @@ impl Slot {
 
     async fn attempt(
         &mut self,
-        action: Digest,
+        Task { action, default_timeout }: Task,
         cancel: &CancellationToken,
         response: &mut reapi::ExecuteResponse,
     ) -> Result<(), Error> {
@@ -76,7 +76,7 @@ impl Slot {
             ..Default::default()
         };
         let plan = cancel.run_until_cancelled(self.fetch(action)).await.ok_or(Error::Stopping)??;
-        let mut sandbox = match self.sandbox.take() {
+        let mut sandbox = match self.sandbox.take().filter(Sandbox::is_current) {
             Some(sandbox) => sandbox,
             None => Sandbox::start(&self.folder, &runner.setup, runner.cgroups.as_ref())?,
         };
@@ -86,7 +86,7 @@ impl Slot {
         self.staged = runner.features.overlay.then(|| plan.inputs.clone());
         (metadata.input_fetch_completed_timestamp, metadata.execution_start_timestamp) = (self.now(), self.now());
 
-        let timeout = plan.timeout.unwrap_or(runner.options.default_timeout);
+        let timeout = plan.timeout.unwrap_or(default_timeout);
         let variables = plan.command.environment_variables.iter();
         let command = sandbox::Command {
             arguments: plan.command.arguments.clone(),

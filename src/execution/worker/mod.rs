@@ -4,7 +4,7 @@ mod remote_cache;
 
 pub use remote_cache::RemoteCache;
 
-use super::bots::CAPACITY;
+use super::bots::{CAPACITY, TIMEOUT_MS};
 use super::inputs::Trees;
 use super::runner::{self, Slots};
 use super::{Error, Platform};
@@ -208,11 +208,13 @@ async fn execute(
     lease: Lease,
     cancel: CancellationToken,
 ) -> reapi::ExecuteResponse {
-    let properties = lease.requirements.unwrap_or_default().properties;
+    let bots::Worker { properties, configs, .. } = lease.requirements.unwrap_or_default();
+    let timeout = configs.iter().find(|config| config.key == TIMEOUT_MS).and_then(|config| config.value.parse().ok());
+    let default_timeout = timeout.map_or(slots.options().default_timeout, Duration::from_millis);
     let function = properties.iter().map(|it| (&it.key, &it.value)).collect::<Platform>().digest_function();
     let data = bytes::Bytes::from(lease.payload.unwrap_or_default().value);
     let digest = Digest::of(function, &data);
     // This only saves fetching it.
     cache.put_blobs(vec![Incoming { digest, data, encoding: Encoding::Plain }]).await;
-    slots.run(slots.turn().await, digest, cancel).await
+    slots.run(slots.turn().await, runner::Task { action: digest, default_timeout }, cancel).await
 }

@@ -19,6 +19,8 @@ use tokio::sync::Semaphore;
 const PERIOD: Duration = Duration::from_secs(5);
 const QUERIES: usize = 2;
 
+const FILE: &str = "history.sqlite";
+
 pub struct Sql {
     path: PathBuf,
     mirror: Arc<Mutex<Mirror>>,
@@ -28,7 +30,7 @@ pub struct Sql {
 
 impl Sql {
     pub fn start(log: Arc<Log>, folder: &Path, rebuild: bool) -> Result<Self, Error> {
-        let path = folder.join("history.sqlite");
+        let path = folder.join(FILE);
         let mut mirror = Mirror::new(log, path.clone());
         if rebuild {
             mirror.discard()?;
@@ -90,4 +92,16 @@ impl History {
         })
         .await
     }
+}
+
+/// Tests the file of a daemon that is stopped. There need not be one.
+pub fn check(folder: &Path) -> Result<(), String> {
+    if !folder.join(FILE).exists() {
+        return Ok(());
+    }
+    let connection =
+        rusqlite::Connection::open_with_flags(folder.join(FILE), rusqlite::OpenFlags::SQLITE_OPEN_READ_WRITE);
+    let verdict = connection
+        .and_then(|connection| connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0)));
+    verdict.map_err(|error| error.to_string()).and_then(|verdict| if verdict == "ok" { Ok(()) } else { Err(verdict) })
 }

@@ -1,0 +1,97 @@
+//! Tells a connection that is in use from one that is idle or only trickles.
+
+use crate::api::Body;
+use bytes::Bytes;
+use http_body::{Frame, SizeHint};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// More than pings alone come to between two looks.
+const ENOUGH_BYTES: usize = 32 << 10;
+
+#[derive(Default)]
+pub struct Activity {
+    has_moved: AtomicBool,
+    received: AtomicUsize,
+}
+
+impl Activity {
+    /// A call has begun, or a piece of a reply has gone out.
+    pub fn note(&self) {
+        self.has_moved.store(true, Relaxed);
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.has_moved.load(Relaxed)
+    }
+
+    /// Whether the connection was in use since the last look.
+    pub fn look(&self) -> bool {
+        self.has_moved.swap(false, Relaxed) | (self.received.swap(0, Relaxed) >= ENOUGH_BYTES)
+    }
+}
+
+/// A stream or a reply's body, which reports to an [`Activity`].
+pub struct Watched<T>(pub T, pub Arc<Activity>);
+
+impl http_body::Body for Watched<Body> {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let frame = std::task::ready!(Pin::new(&mut self.0).poll_frame(context));
+        self.1.note();
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
+
+impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let outcome = Pin::new(&mut self.0).poll_read(context, buffer);
+        self.1.received.fetch_add(buffer.filled().len() - before, Relaxed);
+        outcome
+    }
+}
+
+impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, data)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write_vectored(context, data)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.0.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(context)
+    }
+}
