@@ -48,17 +48,19 @@ fn changed_keys(path: &str, old: Option<&toml::Value>, new: Option<&toml::Value>
 impl Reloadable {
     /// It waits for the disk.
     pub fn reload(&self) {
-        let notice = match self.apply() {
+        let outcome = self.apply();
+        let notice = match &outcome {
             Ok(pending) => {
-                tracing::info!("reloaded the settings");
-                let notice =
-                    (!pending.is_empty()).then(|| format!("a restart is needed to change {}", pending.join(", ")));
-                notice.inspect(|notice| tracing::warn!("{notice}"))
+                (!pending.is_empty()).then(|| format!("a restart is needed to change {}", pending.join(", ")))
             }
-            Err(error) => Some(format!("the reload failed, and the old settings stay in force: {error:#}"))
-                .inspect(|notice| tracing::error!("{notice}")),
+            Err(error) => Some(format!("the reload failed, and the old settings stay in force: {error:#}")),
         };
-        *self.notice.lock() = notice;
+        // Whoever sees the log's line finds the status to match.
+        self.notice.lock().clone_from(&notice);
+        match notice {
+            Some(notice) if outcome.is_err() => tracing::error!("{notice}"),
+            notice => tracing::info!(notice, "reloaded the settings"),
+        }
     }
 
     /// All or nothing. Returns the changes that need a restart.

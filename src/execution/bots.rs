@@ -171,10 +171,10 @@ impl Executions {
         let over = active.iter().filter(|id| !held.iter().any(|(held, ..)| held == **id));
         let mut leases: Vec<_> = over.map(|id| bare(id, LeaseState::Cancelled)).collect();
         for (id, execution, key) in held {
-            let lease = if active.contains(&&id) {
-                Some(bare(&id, LeaseState::Active))
-            } else {
-                self.offer(&id, &execution, &name, key).await
+            let lease = match sent.leases.iter().find(|lease| lease.id == id && lease.state() == LeaseState::Active) {
+                // buildbox-worker takes the reply's lease in place of its own, so the payload must stay.
+                Some(echoed) => Some(Lease { result: None, ..echoed.clone() }),
+                None => self.offer(&id, &execution, &name, key).await,
             };
             let expiry = self.leases.current(&execution.subject()).and_then(|lease| proto::timestamp(lease.expiry));
             leases.extend(lease.map(|lease| Lease { expire_time: expiry, ..lease }));
@@ -194,10 +194,11 @@ impl Executions {
         let (is_leaving, takes_work, worker) =
             (sent.status() == BotStatus::BotTerminating, session.takes_work, session.worker.clone());
         state.add_session(name.clone(), session)?;
+        let mut is_prompt = is_leaving || sent.leases.iter().any(|lease| lease.state() == LeaseState::Completed);
         for (id, execution, key) in state.held_by(name) {
-            // After a restart we know only the session.
-            state.jobs.get_mut(&execution.id).into_iter().for_each(|job| job.name_worker(&worker));
-            let lease = sent.leases.iter().find(|lease| lease.id == id);
+            let lease = sent.leases.iter().find(|lease| lease.id == id && lease.state() != LeaseState::Pending);
+            // buildbox-worker starts an action only on the reply to its acceptance.
+            is_prompt |= lease.and(state.jobs.get_mut(&execution.id)).is_some_and(|job| job.accept(&worker));
             match lease.map(|lease| (lease, lease.state())) {
                 Some((_, LeaseState::Active)) => {
                     drop(self.leases.renew(&execution.subject(), key, self.lease_expiry()))
@@ -216,7 +217,7 @@ impl Executions {
             state.sessions.remove(name).inspect(|_| tracing::info!(worker, "a worker left"));
         }
         self.changed.notify_waiters();
-        Ok(is_leaving || sent.leases.iter().any(|lease| lease.state() == LeaseState::Completed))
+        Ok(is_prompt)
     }
 
     /// Fills the session's free capacity. Returns all that it holds, and whether `update` is still its latest.

@@ -60,6 +60,8 @@ pub struct Attempt {
     pub owner: Owner,
     pub started: Started,
     pub since: Instant,
+    /// Whether a worker has said that it has the lease.
+    pub is_accepted: bool,
 }
 
 #[derive(Clone)]
@@ -181,13 +183,14 @@ impl Job {
         true
     }
 
-    pub fn name_worker(&mut self, name: &str) {
-        if let Stage::Running(Attempt { started, .. }) = &mut self.stage
-            && started.worker != name
-        {
-            started.worker = name.into();
+    /// Returns whether this is the first that we hear of it. After a restart that is also how we learn the worker's name.
+    pub fn accept(&mut self, worker: &str) -> bool {
+        let Stage::Running(Attempt { started, is_accepted, .. }) = &mut self.stage else { return false };
+        if started.worker != worker {
+            started.worker = worker.into();
             self.progress.send_replace(Progress::Executing(started.clone()));
         }
+        !std::mem::replace(is_accepted, true)
     }
 
     pub fn attempt(&self) -> Option<&Attempt> {

@@ -53,7 +53,7 @@ impl State {
         let Some(job) = self.jobs.get_mut(&id) else { return };
         job.places.iter().for_each(|place| self.queue.remove(id, &job.execution.need, place));
         job.progress.send_replace(Progress::Executing(started.clone()));
-        job.stage = Stage::Running(Attempt { holder, owner, started, since: Instant::now() });
+        job.stage = Stage::Running(Attempt { holder, owner, started, since: Instant::now(), is_accepted: false });
         self.running.insert(id);
         self.idle_since = None;
     }

@@ -48,13 +48,13 @@ pub fn reap(usage: &mut Usage) -> Option<Pid> {
     let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
     usage.user += time(used.ru_utime);
     usage.system += time(used.ru_stime);
-    usage.peak_memory = usage.peak_memory.max(used.ru_maxrss as i64 * 1024);
-    usage.minor_faults += used.ru_minflt as i64;
-    usage.major_faults += used.ru_majflt as i64;
-    usage.blocks_read += used.ru_inblock as i64;
-    usage.blocks_written += used.ru_oublock as i64;
-    usage.voluntary_switches += used.ru_nvcsw as i64;
-    usage.involuntary_switches += used.ru_nivcsw as i64;
+    usage.peak_memory = usage.peak_memory.max(used.ru_maxrss * 1024);
+    usage.minor_faults += used.ru_minflt;
+    usage.major_faults += used.ru_majflt;
+    usage.blocks_read += used.ru_inblock;
+    usage.blocks_written += used.ru_oublock;
+    usage.voluntary_switches += used.ru_nvcsw;
+    usage.involuntary_switches += used.ru_nivcsw;
     Pid::from_raw(pid.max(0))
 }
 
