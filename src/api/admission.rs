@@ -83,7 +83,9 @@ impl Api {
     /// A page can point its own name at 127.0.0.1, and is then of the same origin as we are.
     fn refuse_foreign_names<B>(&self, request: &Request<B>) -> Result<(), Refusal> {
         let Some(host) = authority(request).map(without_port) else { return Ok(()) };
-        let is_ours = host.parse::<IpAddr>().is_ok()
+        // Nobody elsewhere can own a name without a dot.
+        let is_ours = !host.contains('.')
+            || host.parse::<IpAddr>().is_ok()
             || host.rsplit('.').next().is_some_and(|top| top.eq_ignore_ascii_case("localhost"))
             || self.about.names.iter().any(|name| name.eq_ignore_ascii_case(host))
             || self.access.allows_host(host);
