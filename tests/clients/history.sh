@@ -12,8 +12,6 @@ address "${1:-}"; [ $# = 2 ] || usage
 binary=$2
 
 ask() { "$binary" "$@" --server "$addr" ${INSTANCE:+--instance "$INSTANCE"}; }
-# expect WHAT FOUND WANTED
-expect() { [ "$2" = "$3" ] || fail "$1: found '$2', expected '$3'"; }
 
 user=user-$nonce host=host-$nonce password=secret-$nonce
 correlated=$(cat /proc/sys/kernel/random/uuid)
