@@ -52,6 +52,17 @@ async fn a_bots_result_is_sent_cached_and_charged() {
     assert_eq!(yard.daemon.costs("username", &[]).await, json!([["priya", "EUR", 5.0, 1]]));
 }
 
+/// buildbox-worker starts an action from this reply, not from the offer.
+#[tokio::test]
+async fn accepting_a_lease_is_answered_at_once_and_with_its_payload() {
+    let (yard, job) = (Yard::for_workers("worker_timeout = '1h'").await, sh("true"));
+    let (_watch, mut bot) = (yard.start(&job).await, bot(&yard, "bot").await);
+    let lease = bot.take(&job).await;
+    bot.deadline = std::time::Duration::from_secs(3600);
+    let held = bot.update(&[lease]).await.unwrap();
+    assert!(held[0].state() == LeaseState::Active && held[0].is_for(&job));
+}
+
 #[tokio::test]
 async fn a_bot_holds_no_more_than_its_capacity() {
     let (yard, jobs) = (Yard::for_workers("").await, [(); 3].map(|()| sh("true")));

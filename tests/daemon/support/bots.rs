@@ -140,9 +140,16 @@ impl Lease {
 pub struct Bot {
     pub client: Client,
     pub session: BotSession,
+    /// For each call, which is repeated if it runs out.
+    pub deadline: Duration,
 }
 
-async fn call(client: &Client, method: &str, message: impl Message + Clone + 'static) -> Result<BotSession, Status> {
+async fn call(
+    client: &Client,
+    deadline: Duration,
+    method: &str,
+    message: impl Message + Clone + 'static,
+) -> Result<BotSession, Status> {
     let path: http::uri::PathAndQuery =
         format!("/google.devtools.remoteworkers.v1test2.Bots/{method}").parse().unwrap();
     let mut grpc = tonic::client::Grpc::new(client.channel.clone());
@@ -150,7 +157,7 @@ async fn call(client: &Client, method: &str, message: impl Message + Clone + 'st
         loop {
             // A poll without news is answered before its deadline, unless the machine is very busy.
             let mut request = client.request(message.clone());
-            request.set_timeout(Duration::from_secs(2));
+            request.set_timeout(deadline);
             grpc.ready().await.unwrap();
             match grpc.unary(request, path.clone(), tonic_prost::ProstCodec::default()).await {
                 Err(status) if [Code::Cancelled, Code::DeadlineExceeded].contains(&status.code()) => {}
@@ -173,15 +180,20 @@ impl Bot {
         });
         let session = BotSession { bot_id: id.into(), worker, ..Default::default() };
         let request = CreateBotSessionRequest { parent: client.instance.clone(), bot_session: Some(session.clone()) };
-        let name = call(client, "CreateBotSession", request).await?.name;
-        Ok(Self { client: client.clone(), session: BotSession { name, status: BotStatus::Ok as i32, ..session } })
+        let deadline = Duration::from_secs(2);
+        let name = call(client, deadline, "CreateBotSession", request).await?.name;
+        Ok(Self {
+            client: client.clone(),
+            session: BotSession { name, status: BotStatus::Ok as i32, ..session },
+            deadline,
+        })
     }
 
     /// Reports these leases, and returns those in the reply.
     pub async fn update(&self, leases: &[Lease]) -> Result<Vec<Lease>, Status> {
         let bot_session = Some(BotSession { leases: leases.to_vec(), ..self.session.clone() });
         let request = UpdateBotSessionRequest { name: self.session.name.clone(), bot_session, update_mask: None };
-        let reply = call(&self.client, "UpdateBotSession", request).await?;
+        let reply = call(&self.client, self.deadline, "UpdateBotSession", request).await?;
         assert_eq!(reply.name, self.session.name);
         Ok(reply.leases)
     }
