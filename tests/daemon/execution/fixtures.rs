@@ -167,6 +167,14 @@ impl Yard {
         self.list("executions", filter).await
     }
 
+    pub async fn has_proc(&self) -> bool {
+        let found = self.run(&sh("test -e /proc/self")).await.result().exit_code == 0;
+        if !found {
+            skipped("a new /proc cannot be mounted here");
+        }
+        found
+    }
+
     pub async fn assert_works(&self) {
         let job = sh("find . -mindepth 1; cat in >out").inputs([("in", file("fine"))]).outputs(&["out"]);
         let result = self.build(&job).await;

@@ -80,22 +80,29 @@ async fn inputs_count_against_the_disk_limit_each_time_they_appear() {
 }
 
 #[tokio::test]
-async fn memory_is_bounded_for_one_process_and_for_all_together() {
-    let hold = |size: &str| format!("dd if=/dev/zero bs={size} count=1");
+async fn memory_is_bounded_for_one_process_and_for_shared_memory() {
     for yard in Yard::sandboxed("max_memory = '100MiB'").await {
-        yard.build(&sh(format!("{} >/dev/null", hold("20M")))).await;
-        // An rlimit fails the allocation, and a cgroup ends the process.
-        let state = yard.run(&sh(format!("{} >/dev/null", hold("200M")))).await;
-        assert!(state.code() == Code::ResourceExhausted || state.result().exit_code != 0);
-        if yard.stdout(&sh("test -e /proc/self || echo none")).await.is_empty() {
-            let many = sh(format!("for i in 1 2 3 4 5; do {} | {HANG} & done; wait", hold("40M")));
-            assert_stopped(&yard, many, Code::ResourceExhausted, "max_memory").await;
+        yard.build(&sh("dd if=/dev/zero of=/dev/null bs=20M count=1")).await;
+        for script in ["dd if=/dev/zero of=/dev/null bs=200M count=1", "head -c 200M /dev/zero >$(mktemp -p /dev/shm)"]
+        {
+            // Without a cgroup the command sees a failure; with one it is ended.
+            let state = yard.run(&sh(script)).await;
+            assert!(state.code() == Code::ResourceExhausted || state.result().exit_code != 0, "{script}");
         }
-        let shared = yard.run(&sh("head -c 200000000 /dev/zero >$(mktemp -p /dev/shm); sleep 3")).await;
-        assert!(shared.code() == Code::ResourceExhausted || shared.result().exit_code != 0);
+        yard.assert_works().await;
     }
     for yard in Yard::sandboxed("max_memory = 'none'").await {
         assert_eq!(yard.stdout(&sh("ulimit -v; ulimit -d")).await, "unlimited\nunlimited\n");
+    }
+}
+
+#[tokio::test]
+async fn memory_is_bounded_for_all_processes_together() {
+    for yard in Yard::sandboxed("max_memory = '100MiB'").await {
+        if yard.has_proc().await {
+            let many = sh(format!("for i in 1 2 3 4 5; do dd if=/dev/zero bs=40M count=1 | {HANG} & done; wait"));
+            assert_stopped(&yard, many, Code::ResourceExhausted, "max_memory").await;
+        }
     }
 }
 

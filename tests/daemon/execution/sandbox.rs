@@ -22,14 +22,6 @@ async fn assert_only_the_sandbox_denies(probes: impl Fn(&Yard) -> Vec<String>) {
     }
 }
 
-async fn has_proc(yard: &Yard) -> bool {
-    let found = !possible(yard, &strings(&["test -e /proc/self"])).await.is_empty();
-    if !found {
-        skipped("a new /proc cannot be mounted here");
-    }
-    found
-}
-
 fn connect(listener: &TcpListener) -> String {
     format!("perl -MIO::Socket::INET -e 'IO::Socket::INET->new(q({})) or die'", listener.local_addr().unwrap())
 }
@@ -80,7 +72,7 @@ async fn only_the_documented_files_are_there() {
 #[tokio::test]
 async fn system_folders_are_mounted_read_only() {
     for yard in Yard::sandboxed("").await {
-        if !has_proc(&yard).await {
+        if !yard.has_proc().await {
             return;
         }
         let mounts = yard.stdout(&sh("cat /proc/self/mounts")).await;
@@ -145,7 +137,7 @@ async fn read_only_paths_show_files_and_folders_but_never_the_daemons_own() {
 async fn an_action_is_nobody_without_capabilities_in_namespaces_of_its_own() {
     for yard in Yard::sandboxed("").await {
         assert_eq!(yard.stdout(&sh("id -un; id -u; pwd")).await, "nobody\n65534\n/execroot\n");
-        if !has_proc(&yard).await {
+        if !yard.has_proc().await {
             return;
         }
         let status = yard.stdout(&sh("cat /proc/self/status")).await;
