@@ -187,7 +187,7 @@ async fn the_daemons_process_and_environment_are_out_of_reach() {
 #[tokio::test]
 async fn the_network_is_a_private_loopback_unless_it_is_allowed() {
     let listener = TcpListener::bind(ANY_PORT).unwrap();
-    let name = uuid::Uuid::new_v4().to_string();
+    let name = format!("test-{}", uuid::Uuid::new_v4());
     let _abstract = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
     let probes =
         vec![connect(&listener), format!("perl -MIO::Socket::UNIX -e 'IO::Socket::UNIX->new(qq(\\0{name})) or die'")];
