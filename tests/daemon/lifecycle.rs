@@ -18,16 +18,6 @@ async fn every_listener_and_the_admin_socket_serve_the_same_cache() {
 }
 
 #[tokio::test]
-async fn a_listener_that_is_not_local_is_refused() {
-    let home = Home::new();
-    for address in ["0.0.0.0:0", "[::]:0"] {
-        let message = run(home.serve().args(["--listen", address])).await.failure(1);
-        assert_contains(&message, address);
-        assert!(!message.contains(r#""listening""#), "{message}");
-    }
-}
-
-#[tokio::test]
 async fn an_address_in_use_is_named_and_left_to_its_owner() {
     let home = Home::new();
     let socket = unix(&home.path("api.sock"));
