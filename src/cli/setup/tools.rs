@@ -84,6 +84,10 @@ impl Tool {
             "this tool has no TLS, so it needs a plain listener, not {address}"
         );
         ensure!(
+            setup.token.is_none() || address.is_tls() || !matches!(self, Self::Recc | Self::Siso),
+            "this tool sends a token only over TLS, so it needs a tls: listener, not {address}"
+        );
+        ensure!(
             !setup.execute || !matches!(self, Self::Ccache | Self::Sccache | Self::Moon | Self::Gradle),
             "this tool has no remote execution"
         );
@@ -101,7 +105,10 @@ impl Tool {
             Self::Ccache => (PROFILE, ccache(setup)),
             Self::Sccache => ("Add to your shell's profile, then run sccache --stop-server", sccache(setup)),
             Self::Recc => (PROFILE, recc(setup)),
-            Self::Siso => ("Add to the flags of siso ninja", siso(setup)?),
+            Self::Siso if address.is_tls() => {
+                ("Add the last line to the flags of siso ninja, and the rest to your shell's profile", siso(setup))
+            }
+            Self::Siso => ("Add to the flags of siso ninja", siso(setup)),
             Self::Moon => ("Add to .moon/workspace.yml", moon(setup)),
             Self::Gradle => ("Add to settings.gradle.kts, and build with --build-cache", gradle(setup)),
         })
@@ -215,11 +222,20 @@ fn recc(setup: &Setup) -> String {
     ])
 }
 
-fn siso(setup: &Setup) -> Result<String> {
-    ensure!(
-        setup.token.is_none(),
-        "siso takes a token only from a credential helper; give it a --client-certificate instead"
-    );
+fn siso(setup: &Setup) -> String {
+    let helper = match setup.bearer() {
+        Some(bearer) => {
+            let reply = serde_json::json!({ "headers": { "Authorization": [bearer] } }).to_string();
+            format!(
+                "(umask 077; printf '#!/bin/sh\\nsed 1,2d \"$0\"; exit\\n%s\\n' {} >~/.siso-token.sh; chmod 700 ~/.siso-token.sh)\n\
+                 export SISO_CREDENTIAL_HELPER=~/.siso-token.sh\n",
+                in_quotes(&reply)
+            )
+        }
+        // Over TLS it insists on a helper, and this name stands for none.
+        None if setup.address.is_tls() => "export SISO_CREDENTIAL_HELPER=mTLS\n".into(),
+        None => String::new(),
+    };
     let flags = [
         Some(format!("-reapi_address={}", setup.address.authority())),
         (!setup.address.is_tls()).then(|| "-reapi_insecure".into()),
@@ -232,7 +248,7 @@ fn siso(setup: &Setup) -> Result<String> {
             format!("-reapi_tls_client_auth_cert={} -reapi_tls_client_auth_key={}", word(certificate), word(key))
         }),
     ];
-    Ok(lines(flags).trim_end().replace('\n', " ") + "\n")
+    helper + &lines(flags).trim_end().replace('\n', " ") + "\n"
 }
 
 fn moon(setup: &Setup) -> String {
