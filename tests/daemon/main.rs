@@ -1,7 +1,9 @@
 //! Black-box tests: each starts the real binary in a folder of its own and talks to it as a client would.
 //! They share one test binary because linking is what takes the time.
 
+mod access;
 mod action_cache;
+mod backup;
 mod bad_input;
 mod batches;
 mod bytestream;
@@ -13,12 +15,14 @@ mod digest_functions;
 mod eviction;
 mod execution;
 mod field_lessons;
+mod formats;
 mod full_disk;
 mod history;
 mod http_cache;
 mod http_values;
 mod lifecycle;
 mod monitoring;
+mod service;
 mod settings;
 mod support;
 mod trees;

@@ -5,7 +5,7 @@ mod completed_actions;
 mod costs;
 mod crashes;
 mod field_lessons;
-mod fixtures;
+pub mod fixtures;
 mod forwarding;
 mod full_disk;
 mod hierarchy;

@@ -97,10 +97,10 @@ impl LogStream {
         let (records, mut outgoing) = mpsc::unbounded_channel();
         let (incoming, acks) = mpsc::unbounded_channel();
         let mut grpc = tonic::client::Grpc::new(client.channel.clone());
+        let request = client.request(futures_util::stream::poll_fn(move |cx| outgoing.poll_recv(cx)));
         tokio::spawn(async move {
             let call = async {
                 grpc.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
-                let request = tonic::Request::new(futures_util::stream::poll_fn(move |cx| outgoing.poll_recv(cx)));
                 let codec = tonic_prost::ProstCodec::<Raw, ()>::default();
                 let mut replies = grpc.streaming(request, METHOD.parse().unwrap(), codec).await?.into_inner();
                 while replies.message().await?.is_some() {

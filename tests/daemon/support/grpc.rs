@@ -25,6 +25,7 @@ pub struct Client {
     pub(super) instance: String,
     function: i32,
     metadata: Option<re::RequestMetadata>,
+    token: Option<String>,
 }
 
 impl Client {
@@ -47,7 +48,7 @@ impl Client {
             });
             (endpoint(format!("http://{address}")).connect_with_connector(connector).await, Some(Arc::new(socket)))
         };
-        Self { channel: channel.unwrap(), socket, instance: String::new(), function: 0, metadata: None }
+        Self { channel: channel.unwrap(), socket, instance: String::new(), function: 0, metadata: None, token: None }
     }
 
     /// Cuts the connection without a word of HTTP/2.
@@ -74,11 +75,18 @@ impl Client {
         Self { metadata: Some(metadata.clone()), ..self.clone() }
     }
 
+    pub fn token(&self, token: &str) -> Self {
+        Self { token: Some(token.into()), ..self.clone() }
+    }
+
     pub fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
         if let Some(metadata) = &self.metadata {
             let value = MetadataValue::from_bytes(&metadata.encode_to_vec());
             request.metadata_mut().insert_bin(METADATA_HEADER, value);
+        }
+        if let Some(token) = &self.token {
+            request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap());
         }
         request
     }
