@@ -45,6 +45,7 @@ try() {
 }
 
 if [ "$2" = bazel ]; then
+  mount --bind /opt/bazel-with-tls.jar /usr/share/bazel/A-server.jar || fail "Debian's Bazel has no TLS until setup has run"
   try bazel cold "${tls[@]}" --token-file reader.token
   expect "entries after the reader's build" "$(status .cache.entries)" 0
   [ "$(status .cache.action_misses)" -gt 0 ] || fail "the reader did not ask the cache"
