@@ -37,7 +37,13 @@ pub struct Options {
 }
 
 pub fn init(options: &Options) -> Result<()> {
-    let filter = EnvFilter::try_new(options.level.as_ref().map_or("info", |filter| &filter.0))?;
+    // Libraries have far too much to say at these levels, headers included.
+    let ours_alone = |part: &str| match part.trim().parse() {
+        Ok(tracing::Level::DEBUG | tracing::Level::TRACE) => format!("info,buildyard={}", part.trim()),
+        _ => part.into(),
+    };
+    let directives = options.level.as_ref().map_or("info", |filter| &filter.0).split(',');
+    let filter = EnvFilter::try_new(directives.map(ours_alone).collect::<Vec<_>>().join(","))?;
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
     let colours = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
