@@ -23,7 +23,28 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     let descriptors = protox::compile(proto_files(Path::new("proto"))?, ["proto"])?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure()
+    // The queue's JSON API reads these.
+    let from_json = [
+        "Put",
+        "Build",
+        "Search",
+        "Cancel",
+        "Peek",
+        "Lease",
+        "Start",
+        "Heartbeat",
+        "Complete",
+        "Retry",
+        "Reset",
+        "Pause",
+        "Bucket",
+        "DeleteManyBuilds",
+    ];
+    let builder = from_json.into_iter().fold(tonic_prost_build::configure(), |builder, name| {
+        builder
+            .type_attribute(format!(".buildyard.v1.{name}Request"), "#[derive(serde::Deserialize)] #[serde(default)]")
+    });
+    builder
         .build_server(false)
         .build_transport(false)
         .bytes(".")

@@ -14,13 +14,11 @@ const PREFIX: &[u8] = b"l";
 /// Waiters look at the clock this often, because it may step.
 const LONGEST_NAP: Duration = Duration::from_secs(1);
 
-/// A lease that nobody has released this long after its expiry belongs to nothing.
-const ORPHANED: Duration = Duration::from_secs(86_400);
-
 /// What is leased. This is stored.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Execution(u128),
+    Build(i64),
 }
 
 /// The holder's proof, new for each lease. It fits a positive 32-bit integer.
@@ -32,8 +30,9 @@ pub struct Lease {
     pub key: Key,
     /// It must be short.
     pub holder: String,
-    /// Since the Unix epoch.
+    /// Like the next, it counts from the Unix epoch.
     pub expiry: Duration,
+    pub renewed: Duration,
 }
 
 pub struct Leases {
@@ -49,22 +48,28 @@ fn change(subject: &Subject, lease: Option<&Lease>) -> Vec<Change> {
 
 /// A change holds at once. Its ticket tells when it is durable.
 impl Leases {
+    /// Each domain releases those that it no longer has a use for.
     pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, store::Error> {
-        let (mut table, now) = (HashMap::new(), clock.now());
+        let mut table = HashMap::new();
         for item in store.log.scan(Table::State, PREFIX, b"") {
             let (subject, lease) = item?;
-            let (subject, lease): (Subject, Lease) = (store::decode(&subject)?, store::decode(lease.as_ref())?);
-            if lease.expiry + ORPHANED > now {
-                table.insert(subject, (lease, CancellationToken::new()));
-            } else {
-                store.change(change(&subject, None));
-            }
+            table.insert(store::decode(&subject)?, (store::decode(lease.as_ref())?, CancellationToken::new()));
         }
         Ok(Self { store, clock, table: Mutex::new(table) })
     }
 
     pub fn current(&self, subject: &Subject) -> Option<Lease> {
-        self.table.lock().get(subject).map(|(lease, _)| lease.clone()).filter(|lease| lease.expiry > self.clock.now())
+        self.last(subject).filter(|lease| lease.expiry > self.clock.now())
+    }
+
+    /// It may have expired.
+    pub fn last(&self, subject: &Subject) -> Option<Lease> {
+        self.table.lock().get(subject).map(|(lease, _)| lease.clone())
+    }
+
+    /// Some may have expired.
+    pub fn all(&self) -> Vec<(Subject, Lease)> {
+        self.table.lock().iter().map(|(subject, (lease, _))| (subject.clone(), lease.clone())).collect()
     }
 
     /// `None` if someone holds it.
@@ -76,7 +81,7 @@ impl Leases {
         }
         let mut keys = std::iter::repeat_with(|| Key(uuid::Uuid::new_v4().as_fields().0 >> 1));
         let key = keys.find(|key| key.0 != 0 && earlier.is_none_or(|lease| lease.key != *key))?;
-        let lease = Lease { key, holder: holder.into(), expiry };
+        let lease = Lease { key, holder: holder.into(), expiry, renewed: self.clock.now() };
         let ticket = self.store.change(change(&subject, Some(&lease)));
         table.insert(subject, (lease, CancellationToken::new())).inspect(|(_, ended)| ended.cancel());
         Some((key, ticket))
@@ -87,7 +92,7 @@ impl Leases {
         let mut table = self.table.lock();
         let (lease, _) =
             table.get_mut(subject).filter(|(lease, _)| lease.key == key && lease.expiry > self.clock.now())?;
-        lease.expiry = expiry;
+        (lease.expiry, lease.renewed) = (expiry, self.clock.now());
         Some(self.store.change(change(subject, Some(lease))))
     }
 
@@ -132,7 +137,11 @@ mod tests {
 
     fn open() -> (Leases, ManualClock, tempfile::TempDir) {
         let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-        (Leases::open(Arc::new(Store::for_test(folder.path(), &clock)), clock.clock()).unwrap(), clock, folder)
+        (
+            Leases::open(Arc::new(Store::for_test(folder.path(), Vec::new(), &clock)), clock.clock()).unwrap(),
+            clock,
+            folder,
+        )
     }
 
     #[test]
@@ -161,7 +170,10 @@ mod tests {
         leases.renew(&SUBJECT, key, expiry + MINUTE).unwrap();
         leases.release(&Subject::Execution(8), released).unwrap().wait().unwrap();
         let again = Leases::open(leases.store.clone(), clock.clock()).unwrap();
-        assert_eq!(again.current(&SUBJECT), Some(Lease { key, holder: "a".into(), expiry: expiry + MINUTE }));
+        assert_eq!(
+            again.current(&SUBJECT),
+            Some(Lease { key, holder: "a".into(), expiry: expiry + MINUTE, renewed: expiry - MINUTE })
+        );
         assert_eq!(again.current(&Subject::Execution(8)), None);
         clock.advance(10 * MINUTE);
         assert_eq!(again.current(&SUBJECT), None);

@@ -11,6 +11,7 @@ mod execution;
 mod history;
 mod lease;
 mod proto;
+mod queue;
 mod sandbox;
 mod store;
 

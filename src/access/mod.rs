@@ -38,6 +38,15 @@ impl Caller {
         Arc::new(Self { name, permissions, groups, revoked: false.into() })
     }
 
+    /// As the queue's ACLs name it.
+    pub fn identity(&self) -> String {
+        match self.name.as_str() {
+            ANONYMOUS => format!("{ANONYMOUS}:{ANONYMOUS}"),
+            ADMIN_SOCKET => ADMIN_SOCKET.into(),
+            name => format!("user:{name}"),
+        }
+    }
+
     fn revoke(&self) {
         self.revoked.store(true, Relaxed);
     }
@@ -58,8 +67,8 @@ pub enum Peer {
     Admin,
     /// Plain TCP to a loopback address.
     Loopback,
-    /// The names in a verified certificate.
-    Certificate(Arc<[String]>),
+    /// TLS, with the names in a verified certificate if there is one.
+    Tls(Arc<[String]>),
     Unknown,
 }
 
@@ -112,7 +121,7 @@ impl Access {
         let caller = match (peer, token) {
             (Peer::Admin, _) => self.admin.clone(),
             (_, Some(token)) => self.tokens.find(token).ok_or(Refusal::WrongToken)?,
-            (Peer::Certificate(names), None) => {
+            (Peer::Tls(names), None) => {
                 let (anonymous, options) = &*self.rules.read();
                 let is_named = |listed: &&Arc<Caller>| names.iter().any(|name| name.eq_ignore_ascii_case(&listed.name));
                 options.certificates.iter().find(is_named).unwrap_or(anonymous).clone()

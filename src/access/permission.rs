@@ -26,6 +26,8 @@ pub struct Permissions(u8);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Need {
     Nothing,
+    /// The queue asks each bucket's own ACL.
+    BucketRole,
     ReadBlobs,
     WriteBlobs,
     Read,
@@ -39,7 +41,7 @@ impl Need {
     /// Any of these will do, as will `admin`. The first is the one to ask for.
     fn met_by(self) -> &'static [Permission] {
         match self {
-            Self::Nothing => &[],
+            Self::Nothing | Self::BucketRole => &[],
             Self::ReadBlobs => &[Read, Write, Execute, Work],
             Self::WriteBlobs => &[Write, Execute, Work],
             Self::Read => &[Read, Write, Execute],

@@ -2,12 +2,14 @@
 
 use super::Api;
 use crate::access::Caller;
+use crate::proto::buildyard::BucketStatus;
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
+use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
 /// Values are ours alone, so that no client can make the set grow.
@@ -92,8 +94,29 @@ impl Api {
         ] {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
+        register_buckets(&mut registry, status.buckets);
         let mut text = String::new();
         encode(&mut text, &registry)?;
         Ok(text)
     }
+}
+
+/// Only an administrator or the settings can make a bucket, and its name needs no escaping.
+fn register_buckets(registry: &mut Registry, buckets: Vec<BucketStatus>) {
+    type ByBucket<M> = Family<Vec<(&'static str, String)>, M>;
+    let (builds, oldest) = (ByBucket::<Gauge>::default(), ByBucket::<Gauge<f64, AtomicU64>>::default());
+    let (leases, waited) = (ByBucket::<Counter>::default(), ByBucket::<Counter<f64, AtomicU64>>::default());
+    for bucket in buckets {
+        let labels = vec![("bucket", bucket.name)];
+        for (state, count) in [("waiting", bucket.waiting), ("leased", bucket.leased)] {
+            builds.get_or_create(&[&labels[..], &[("state", state.into())]].concat()).set(count as i64);
+        }
+        oldest.get_or_create(&labels).set(bucket.oldest_wait_ms as f64 / 1000.0);
+        leases.get_or_create(&labels).inc_by(bucket.leases);
+        waited.get_or_create(&labels).inc_by(bucket.waited_ms as f64 / 1000.0);
+    }
+    registry.register("queue_builds", "Unfinished builds", builds);
+    registry.register("queue_oldest_wait_seconds", "How long the next build has waited", oldest);
+    registry.register("queue_leases", "Leases given", leases);
+    registry.register("queue_wait_seconds", "How long builds had waited for those leases", waited);
 }

@@ -15,6 +15,7 @@ use crate::base::memory::Memory;
 use crate::cache::Cache;
 use crate::execution::Executions;
 use crate::history::History;
+use crate::queue::Queue;
 use crate::store::Store;
 use ::http::{Request, Response};
 use hyper::body::Incoming;
@@ -28,6 +29,7 @@ pub struct Domains {
     pub cache: Arc<Cache>,
     pub history: Arc<History>,
     pub executions: Arc<Executions>,
+    pub queue: Arc<Queue>,
     pub store: Arc<Store>,
 }
 
@@ -37,6 +39,7 @@ pub struct Api {
     history: Arc<History>,
     executions: Arc<Executions>,
     store: Arc<Store>,
+    queue: Arc<Queue>,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
@@ -49,7 +52,7 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions, store }: Domains,
+        Domains { access, cache, history, executions, queue, store }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -61,6 +64,7 @@ impl Api {
             cache,
             history,
             executions,
+            queue,
             store,
             backing_up: Arc::default(),
             stopping,

@@ -23,8 +23,8 @@ pub trait Surroundings: Send + Sync {
 
 impl Api {
     pub(super) async fn status(&self, caller: &Caller) -> DaemonStatus {
-        let history = self.history.clone();
-        let history = blocking(move || history.status()).await;
+        let (history, queue) = (self.history.clone(), self.queue.clone());
+        let (history, buckets) = blocking(move || (history.status(), queue.status())).await;
         let (usage, lookups) = (self.cache.usage(), &self.cache.lookups);
         DaemonStatus {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -50,6 +50,7 @@ impl Api {
                 self.cache.warnings(),
                 self.history.warnings(),
                 self.executions.warnings(),
+                self.queue.warnings(),
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
             ]
@@ -63,6 +64,7 @@ impl Api {
                 certificate_names: self.about.surroundings.certificate_names(),
             }),
             execution: Some(self.executions.status()),
+            buckets,
             history: Some(history),
         }
     }

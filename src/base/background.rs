@@ -10,7 +10,16 @@ use std::time::Duration;
 
 /// Runs work that waits for the disk or computes for long. It runs to its end even if the caller is cancelled.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    joined(tokio::task::spawn_blocking(work)).await
+}
+
+/// Runs a change that must not be left half done, even if the caller is cancelled.
+pub async fn to_the_end<T: Send + 'static>(change: impl Future<Output = T> + Send + 'static) -> T {
+    joined(tokio::spawn(change)).await
+}
+
+async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
+    match task.await.map_err(|error| error.try_into_panic()) {
         Ok(value) => value,
         Err(Ok(panic)) => resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.

@@ -3,7 +3,7 @@
 use crate::base::connection::{Connection, Credentials};
 use crate::base::{files, pem};
 use crate::cache::Instance;
-use crate::daemon::address::{Address, with_short_path};
+use crate::daemon::address::{self, Address, with_short_path};
 use crate::daemon::{admin_socket, settings};
 use crate::proto::buildyard::{DaemonStatus, GetStatusRequest, daemon_client::DaemonClient};
 use anyhow::{Context, Result, anyhow};
@@ -21,25 +21,25 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[command(next_help_heading = "Connection")]
 pub struct Target {
     /// HOST:PORT, grpcs://HOST:PORT or unix:PATH [default: the local daemon's admin socket, else 127.0.0.1:8980]
-    #[arg(long, value_name = "ADDR", env = "BUILDYARD_SERVER")]
+    #[arg(global = true, long, value_name = "ADDR", env = "BUILDYARD_SERVER", hide_env_values = true, value_parser = address::Parser)]
     pub server: Option<Address>,
     /// The Remote Execution API instance name
-    #[arg(long, value_name = "NAME", env = "BUILDYARD_INSTANCE", value_parser = Instance::parse)]
+    #[arg(global = true, long, value_name = "NAME", env = "BUILDYARD_INSTANCE", value_parser = Instance::parse)]
     instance: Option<Instance>,
     /// A file with your token [default: the variable BUILDYARD_TOKEN]
-    #[arg(long, value_name = "FILE", env = "BUILDYARD_TOKEN_FILE")]
+    #[arg(global = true, long, value_name = "FILE", env = "BUILDYARD_TOKEN_FILE")]
     token_file: Option<PathBuf>,
     /// The authority that signed the daemon's certificate [default: the system's]
-    #[arg(long, value_name = "FILE", env = "BUILDYARD_CA_CERTIFICATE")]
+    #[arg(global = true, long, value_name = "FILE", env = "BUILDYARD_CA_CERTIFICATE")]
     pub ca_certificate: Option<PathBuf>,
     /// A certificate to present
-    #[arg(long, value_name = "FILE", env = "BUILDYARD_CLIENT_CERTIFICATE", requires = "client_key")]
+    #[arg(global = true, long, value_name = "FILE", env = "BUILDYARD_CLIENT_CERTIFICATE", requires = "client_key")]
     pub client_certificate: Option<PathBuf>,
     /// Its key
-    #[arg(long, value_name = "FILE", env = "BUILDYARD_CLIENT_KEY", requires = "client_certificate")]
+    #[arg(global = true, long, value_name = "FILE", env = "BUILDYARD_CLIENT_KEY", requires = "client_certificate")]
     pub client_key: Option<PathBuf>,
     /// Print JSON
-    #[arg(long, help_heading = None)]
+    #[arg(global = true, long, help_heading = None)]
     pub json: bool,
 }
 
@@ -89,6 +89,23 @@ impl Target {
         let token = given.map(|text| text.trim().to_owned()).filter(|token| !token.is_empty());
         Credentials::new(token.as_deref()).context("the token has spaces or odd characters in it")?;
         Ok(token)
+    }
+
+    /// For a command of ours that calls the same daemon. A token in the environment is inherited anyway.
+    pub fn as_variables(&self) -> Vec<(&'static str, std::ffi::OsString)> {
+        let server = match self.address() {
+            Address::Unix(path) => Address::Unix(std::path::absolute(&path).unwrap_or(path)),
+            address => address,
+        };
+        let files = [
+            ("BUILDYARD_TOKEN_FILE", &self.token_file),
+            ("BUILDYARD_CA_CERTIFICATE", &self.ca_certificate),
+            ("BUILDYARD_CLIENT_CERTIFICATE", &self.client_certificate),
+            ("BUILDYARD_CLIENT_KEY", &self.client_key),
+        ];
+        let files =
+            files.into_iter().filter_map(|(name, path)| Some((name, std::path::absolute(path.as_ref()?).ok()?.into())));
+        files.chain([("BUILDYARD_SERVER", server.to_string().into())]).collect()
     }
 
     pub fn secret_files(&self) -> Vec<PathBuf> {

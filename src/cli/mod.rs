@@ -5,6 +5,7 @@ mod client;
 mod maintenance;
 mod operations;
 mod progress;
+mod queue;
 mod reports;
 mod results;
 mod setup;
@@ -61,6 +62,8 @@ enum Command {
     Origin(results::OriginArguments),
     /// Remove cached results
     Purge(results::PurgeArguments),
+    /// Schedule builds, and run them
+    Queue(queue::Arguments),
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(tokens::Command),
@@ -98,6 +101,7 @@ pub fn main() -> ExitCode {
         Command::Sql(arguments) => as_client(reports::sql(arguments)),
         Command::Origin(arguments) => as_client(results::origin(arguments)),
         Command::Purge(arguments) => as_client(results::purge(arguments)),
+        Command::Queue(arguments) => as_client(queue::run(arguments)),
         Command::Token(command) => as_client(tokens::run(command)),
         Command::Backup(arguments) => as_client(maintenance::backup(arguments)),
         Command::Restore(arguments) => maintenance::restore(arguments),
@@ -117,12 +121,23 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let message = match error.downcast_ref::<tonic::Status>() {
-        Some(status) => status.message().into(),
+        Some(status) => format!("{}{}", status.message(), hint(status)),
         None => format!("{error:#}"),
     };
     let lines: Vec<_> = message.lines().map(printable).collect();
     let _ = writeln!(io::stderr(), "buildyard: {}", lines.join("\n"));
     ExitCode::FAILURE
+}
+
+fn hint(status: &tonic::Status) -> &'static str {
+    match status.code() {
+        tonic::Code::Unauthenticated => "; commands take a token from BUILDYARD_TOKEN or --token-file",
+        // What a TLS listener makes of plain HTTP/2.
+        _ if ["h2 protocol error", "transport error"].iter().any(|start| status.message().starts_with(start)) => {
+            "; the daemon has gone, or this is a TLS listener and needs --server grpcs://HOST:PORT"
+        }
+        _ => "",
+    }
 }
 
 fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {

@@ -51,6 +51,18 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
     rows.extend(execution.workers.iter().map(|it| {
         ("Worker", format!("{}, {} of {} slots busy, {}", it.name, it.running, it.slots, it.platform.join(" ")))
     }));
+    rows.extend(status.buckets.iter().map(|it| {
+        (
+            "Bucket",
+            format!(
+                "{}, {} waiting, {} leased{}",
+                it.name,
+                it.waiting,
+                it.leased,
+                if it.is_paused { ", paused" } else { "" }
+            ),
+        )
+    }));
     let access = status.access.unwrap_or_default();
     let list = |names: &[String]| if names.is_empty() { "nothing".into() } else { names.join(", ") };
     rows.push(("Access", format!("{} tokens; anonymous callers may {}", access.tokens, list(&access.anonymous_allow))));

@@ -73,6 +73,27 @@ impl FromStr for Address {
     }
 }
 
+/// clap's own would repeat the value, with any password in it.
+#[derive(Clone)]
+pub struct Parser;
+
+impl clap::builder::TypedValueParser for Parser {
+    type Value = Address;
+
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        flag: Option<&clap::Arg>,
+        text: &std::ffi::OsStr,
+    ) -> Result<Address, clap::Error> {
+        let flag = flag.and_then(clap::Arg::get_long).unwrap_or_default();
+        let wrong = |why| {
+            command.clone().error(clap::error::ErrorKind::ValueValidation, format!("invalid value for --{flag}: {why}"))
+        };
+        text.to_string_lossy().parse().map_err(wrong)
+    }
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

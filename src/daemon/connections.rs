@@ -155,8 +155,7 @@ impl Connections {
         match self.closing.run_until_cancelled(handshake).await {
             Some(Ok(Ok(stream))) => {
                 let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-                let peer =
-                    certificate.map_or(Peer::Unknown, |certificate| Peer::Certificate(tls::subjects(certificate)));
+                let peer = Peer::Tls(certificate.map(tls::subjects).unwrap_or_default());
                 self.serve(stream, peer, seat).await;
             }
             Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),

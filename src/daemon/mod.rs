@@ -24,7 +24,8 @@ use crate::cache::Cache;
 use crate::execution::{self, Executions};
 use crate::history::{self, History};
 use crate::lease::Leases;
-use crate::store::Store;
+use crate::queue::{self, Queue};
+use crate::store::{Store, View};
 use anyhow::{Context, Result, ensure};
 use connections::Connections;
 use data_dir::DataDir;
@@ -77,6 +78,10 @@ impl Stop {
     }
 }
 
+fn views(totals_max_age: Duration) -> Vec<Box<dyn View>> {
+    vec![history::view(totals_max_age), queue::view()]
+}
+
 async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -> Result<()> {
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let data_dir = DataDir::open(&settings.data_dir)?;
@@ -97,13 +102,21 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
     let cache = Cache::open(&folder, &settings.cache, memory.clone(), Clock::system());
     let cache = Arc::new(cache.context("cannot open the cache")?);
-    let (views, giving_way) = (vec![history::view(settings.history.totals_max_age)], cache.clone());
+    let (views, giving_way) = (views(settings.history.totals_max_age), cache.clone());
     let give_way = Box::new(move || giving_way.give_way());
     let store = Store::open(&data_dir.path().join("log"), settings.store, views, give_way, Clock::system());
     let store = Arc::new(store.context("cannot open the event log")?);
-    let history = History::start(store.clone(), &data_dir.path().join("sql"), settings.history, Clock::system());
+    let history = History::start(
+        store.clone(),
+        &data_dir.path().join("sql"),
+        vec![queue::sql_tables()],
+        settings.history,
+        Clock::system(),
+    );
     let history = Arc::new(history.context("cannot open the history")?);
     let leases = Arc::new(Leases::open(store.clone(), Clock::system()).context("cannot read the leases")?);
+    let queue =
+        Queue::open(store.clone(), leases.clone(), settings.queue, Clock::system()).context("cannot open the queue")?;
     let parts = execution::Parts {
         cache: cache.clone(),
         history: history.clone(),
@@ -125,6 +138,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         exposed,
         access: access.clone(),
         executions: executions.clone(),
+        buckets: queue.buckets.clone(),
         notice: Default::default(),
         clock: Clock::system(),
     });
@@ -134,6 +148,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         cache: cache.clone(),
         history: history.clone(),
         executions: executions.clone(),
+        queue: queue.clone(),
         store: store.clone(),
     };
     let hosts = settings
@@ -174,6 +189,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     tracing::info!("stopping");
     api.begin_shutdown().await;
     executions.begin_shutdown();
+    queue.begin_shutdown();
     tokio::select! {
         () = connections.close().then(|()| executions.close()) => {}
         () = tokio::time::sleep(GRACE) => tracing::warn!("some calls did not finish in time"),

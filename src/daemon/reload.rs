@@ -6,12 +6,14 @@ use crate::access::Access;
 use crate::api::Surroundings;
 use crate::base::clock::Clock;
 use crate::execution::Executions;
+use crate::queue::config::Buckets;
 use anyhow::{Result, ensure};
 use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 
 /// Tables and keys that a reload applies.
-const RELOADED: [&str; 3] = ["tls", "auth", "execution.prices"];
+const RELOADED: [&str; 7] =
+    ["tls", "auth", "execution.prices", "queue.buckets", "queue.files", "queue.repositories", "queue.config_names"];
 
 pub struct Reloadable {
     pub flags: Flags,
@@ -23,6 +25,7 @@ pub struct Reloadable {
     pub exposed: Vec<String>,
     pub access: Arc<Access>,
     pub executions: Arc<Executions>,
+    pub buckets: Arc<Buckets>,
     /// What the latest reload left undone.
     pub notice: Mutex<Option<String>>,
     pub clock: Clock,
@@ -65,11 +68,12 @@ impl Reloadable {
 
     /// All or nothing. Returns the changes that need a restart.
     fn apply(&self) -> Result<Vec<String>> {
-        let Settings { tls, access, execution, file, .. } = Settings::load(self.flags.clone())?;
+        let Settings { tls, access, execution, queue, file, .. } = Settings::load(self.flags.clone())?;
         ensure!(tls.is_some() || !self.has_tls_listener, "a TLS listener is open, and there is no [tls] table");
         *self.tls.write() = tls.map(Arc::new);
         self.access.reload(access);
         self.executions.set_prices(execution.prices);
+        self.buckets.refresh(Some(queue.sources));
         Ok(changed_keys("", Some(&self.first_file.clone().into()), Some(&file.into())))
     }
 }

@@ -24,7 +24,7 @@ pub use requests::{Request, Updates};
 use crate::base::clock::Clock;
 use crate::cache::{Cache, Instance};
 use crate::history::History;
-use crate::lease::Leases;
+use crate::lease::{Leases, Subject};
 use crate::proto::buildyard::{ExecutionStatus, WorkerStatus};
 use crate::store::{self, Store};
 use inputs::Trees;
@@ -162,6 +162,11 @@ impl Executions {
                     Started { worker: String::new(), time: self.clock.now() },
                 );
                 self.await_expiry(execution, session, key);
+            }
+        }
+        for (subject, lease) in self.leases.all() {
+            if matches!(subject, Subject::Execution(id) if !state.jobs.contains_key(&uuid::Uuid::from_u128(id))) {
+                self.leases.release(&subject, lease.key);
             }
         }
         Ok(())

@@ -23,7 +23,7 @@ pub use traffic::{Outcome, Recorder};
 use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
 use crate::proto::buildyard::{Forwarding, HistoryStatus};
-use crate::store::{Bounds, Store, View};
+use crate::store::{Bounds, SqlTables, Store, View};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -67,14 +67,20 @@ pub fn view(totals_max_age: Duration) -> Box<dyn View> {
 
 impl History {
     /// Completed actions are forwarded to each follower of `store`, whose name is its URL.
-    pub fn start(store: Arc<Store>, sql_folder: &Path, options: Options, clock: Clock) -> Result<Self, Error> {
+    pub fn start(
+        store: Arc<Store>,
+        sql_folder: &Path,
+        other_tables: Vec<Box<dyn SqlTables>>,
+        options: Options,
+        clock: Clock,
+    ) -> Result<Self, Error> {
         let crowded = Bell::default();
         let traffic =
             Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
         let flushing = traffic.clone();
         Ok(Self {
             traffic_task: Task::spawn("history-traffic", traffic::PERIOD, crowded, move || flushing.flush())?,
-            sql: sql::Sql::start(store.log.clone(), sql_folder, options.rebuild_sql)?,
+            sql: sql::Sql::start(store.log.clone(), sql_folder, other_tables, options.rebuild_sql)?,
             forwarders: (0..store.log.followers.len())
                 .map(|index| forward::Forwarder::start(store.log.clone(), index))
                 .collect(),
@@ -99,11 +105,15 @@ impl History {
         let (turn, history) = (turns.clone().acquire_owned().await, self.clone());
         blocking(move || {
             let _turn = turn;
-            // Traffic that the log refuses is counted and shown in the status. What is there can still be asked about.
-            let _ = history.traffic.flush();
+            history.flush_traffic();
             query(&history)
         })
         .await
+    }
+
+    /// Returns once the cache calls so far are in the log. What it refuses is counted and shown in the status.
+    pub fn flush_traffic(&self) {
+        let _ = self.traffic.flush();
     }
 
     /// It may wait for the disk.

@@ -1,5 +1,6 @@
 //! The messages and clients generated from proto/.
 
+mod builds;
 pub mod wire;
 
 use bytes::Bytes;

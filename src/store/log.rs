@@ -38,6 +38,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Topic {
     History,
+    Queue,
 }
 
 pub struct Entry {
@@ -223,6 +224,16 @@ impl Log {
             Table::Index => &self.index,
             Table::State => &self.state,
         }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, Error> {
+        self.tree(table).get(key)?.map(|value| decode(&value)).transpose()
+    }
+
+    /// The last key that begins with `prefix` and is not after `prefix` + `end`, without the prefix.
+    pub fn last_up_to(&self, table: Table, prefix: &[u8], end: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        let last = self.tree(table).range(prefix.to_vec()..=[prefix, end].concat()).keys().next_back().transpose()?;
+        Ok(last.and_then(|key| Some(key.strip_prefix(prefix)?.to_vec())))
     }
 
     /// The keys that begin with `prefix`, from `prefix` + `from` on: each without the prefix, and with its value.

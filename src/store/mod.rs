@@ -43,6 +43,14 @@ pub trait View: Send {
     fn upkeep(&self, now: Duration, tables: &mut Writer) -> Result<(), Error>;
 }
 
+/// A domain's tables in the SQL file, which follows the log.
+pub trait SqlTables: Send {
+    fn schema(&self) -> &'static str;
+    fn insert(&self, connection: &rusqlite::Connection, record: &Record, log: &Log) -> rusqlite::Result<()>;
+    /// Removes what only the records before `floor` put there.
+    fn prune(&self, connection: &rusqlite::Connection, floor: u64) -> rusqlite::Result<()>;
+}
+
 pub struct Options {
     pub retention: Retention,
     /// The names of those who must see every counted record; see [`Follower`].

@@ -44,7 +44,7 @@ impl Writer {
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, Error> {
         match self.deferred[table as usize].get(key) {
             Some(value) => decode(value).map(Some),
-            None => self.log.tree(table).get(key)?.map(|value| decode(&value)).transpose(),
+            None => self.log.get(table, key),
         }
     }
 

@@ -37,8 +37,9 @@ fn open(folder: &Path, retention: Retention, followers: &[&str], rebuild_indices
 }
 
 impl Store {
-    pub fn for_test(folder: &Path, clock: &ManualClock) -> Self {
-        open(folder, ROOMY, &[], false, clock)
+    pub fn for_test(folder: &Path, views: Vec<Box<dyn View>>, clock: &ManualClock) -> Self {
+        let options = Options { retention: ROOMY, followers: Vec::new(), rebuild_indices: false };
+        Self::open(folder, options, views, Box::new(|| false), clock.clock()).unwrap()
     }
 }
 

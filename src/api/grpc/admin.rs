@@ -2,6 +2,7 @@
 
 use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
+use crate::base::background::to_the_end;
 use crate::proto::buildyard::{
     BackupPiece, BackupRequest, CreatedToken, ListTokensRequest, RevokeTokenRequest, Token, TokenRevoked, Tokens,
 };
@@ -13,11 +14,6 @@ use tokio::sync::mpsc;
 use tonic::Status;
 
 const PIECE: usize = 256 << 10;
-
-/// A change goes on to its end even if the client leaves.
-async fn to_the_end(change: impl Future<Output = Reply> + Send + 'static) -> Reply {
-    tokio::spawn(change).await.map_err(|_| Status::internal("the change failed; this is a bug"))?
-}
 
 pub async fn create_token(api: Arc<Api>, mut call: Call) -> Reply {
     let token: Token = call.only_message().await?;
@@ -64,6 +60,7 @@ pub async fn backup(api: Arc<Api>, mut call: Call) -> Reply {
         api.backing_up.clone().try_lock_owned().map_err(|_| Status::unavailable("another backup is under way"))?;
     let (sender, mut pieces) = mpsc::channel(4);
     let write = move || {
+        api.history.flush_traffic();
         let progress = Cell::new((0, 0));
         let send = |data: &[u8]| {
             let (events, total_events) = progress.get();

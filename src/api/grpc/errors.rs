@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{access, blobs, cache, execution, history, store};
+use crate::{access, blobs, cache, execution, history, queue, store};
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -77,6 +77,20 @@ impl From<execution::Error> for Status {
         let status = error.to_status();
         let details = if status.details.is_empty() { Vec::new() } else { status.encode_to_vec() };
         Self::with_details(status.code.into(), status.message, details.into())
+    }
+}
+
+impl From<queue::Error> for Status {
+    fn from(error: queue::Error) -> Self {
+        use queue::Error::*;
+        let code = match &error {
+            Invalid(_) => Code::InvalidArgument,
+            NotFound(_) | NoBucket(_) => Code::NotFound,
+            CannotLease(_) | LeaseExpired(_) | Completed(_) => Code::FailedPrecondition,
+            Forbidden(_) => Code::PermissionDenied,
+            Store(error) => store_code(error),
+        };
+        Self::new(code, error.reason().map_or_else(|| error.to_string(), |reason| format!("{reason}: {error}")))
     }
 }
 

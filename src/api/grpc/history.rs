@@ -4,9 +4,10 @@ use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
-use crate::history::Receipt;
+use crate::history::{Error, Receipt};
 use crate::proto::buildyard::{Costs, GetCostsRequest, ListLookupsRequest, Lookups, QueryRequest};
 use crate::proto::longrunning::ListOperationsRequest;
+use crate::queue::SQL_PREFIX;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tokio::sync::mpsc;
@@ -60,7 +61,14 @@ pub async fn get_costs(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
     let QueryRequest { sql } = call.only_message().await?;
-    framing::reply(&api.history.query(sql).await?)
+    let hidden = (!api.queue.is_all_readable(&call.caller)).then_some(SQL_PREFIX);
+    let names_hidden = hidden.is_some_and(|prefix| sql.to_ascii_lowercase().contains(prefix));
+    match api.history.query(sql, hidden).await {
+        Err(Error::Invalid(why)) if names_hidden => Err(Status::permission_denied(format!(
+            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin` ({why})"
+        ))),
+        outcome => framing::reply(&outcome?),
+    }
 }
 
 pub async fn list_lookups(api: Arc<Api>, mut call: Call) -> Reply {

@@ -9,6 +9,7 @@ mod errors;
 mod execution;
 mod framing;
 mod history;
+mod queue;
 mod resource;
 mod results;
 mod standard;
@@ -86,6 +87,28 @@ const ROUTES: &[Route] = routes! {
     "buildyard.v1.Results" {
         "GetOrigin": Read => results::get_origin,
         "Purge": Write => results::purge,
+    }
+    "buildyard.v1.Queue" {
+        "Put": BucketRole => queue::put,
+        "PutBatch": BucketRole => queue::put_batch,
+        "Get": BucketRole => queue::get,
+        "Search": BucketRole => queue::search,
+        "Cancel": BucketRole => queue::cancel,
+        "CancelBatch": BucketRole => queue::cancel_batch,
+        "Peek": BucketRole => queue::peek,
+        "Lease": BucketRole => queue::lease,
+        "Start": BucketRole => queue::start,
+        "Heartbeat": BucketRole => queue::heartbeat,
+        "HeartbeatBatch": BucketRole => queue::heartbeat_batch,
+        "Succeed": BucketRole => queue::succeed,
+        "Fail": BucketRole => queue::fail,
+        "Retry": BucketRole => queue::retry,
+        "Reset": BucketRole => queue::reset,
+        "Pause": BucketRole => queue::pause,
+        "GetBucket": BucketRole => queue::get_bucket,
+        "DeleteManyBuilds": BucketRole => queue::delete_many_builds,
+        "Take": BucketRole => queue::take,
+        "Watch": BucketRole => queue::watch,
     }
     "buildyard.v1.Admin" {
         "CreateToken": Admin => admin::create_token,

@@ -1,5 +1,6 @@
 //! The HTTP routes. docs/http.md lists them.
 
+mod buildbucket;
 mod cache;
 mod errors;
 mod webdav;
@@ -28,6 +29,8 @@ enum Route {
     Action(ActionKey),
     /// The decoded path below `/kv/`.
     Value(Vec<u8>),
+    /// The path below `/_ah/`.
+    Queue(String),
 }
 
 impl Route {
@@ -46,6 +49,7 @@ impl Route {
             ("", _) => return Ok(Self::Home),
             ("metrics", "") => return Ok(Self::Metrics),
             ("kv", name) => return Ok(Self::Value(percent_decode_str(name).collect())),
+            ("_ah", rest) => return Ok(Self::Queue(rest.into())),
             (first, _) if RESERVED.contains(&first) => return Err(unknown()),
             _ => {}
         }
@@ -68,6 +72,7 @@ impl Route {
             Self::Blob(_) => ["GET /cas", "PUT /cas"],
             Self::Action(_) => ["GET /ac", "PUT /ac"],
             Self::Value(_) => ["GET /kv", "PUT /kv"],
+            Self::Queue(_) => ["GET /_ah", "PUT /_ah"],
         };
         if only_reads(method) { read } else { write }
     }
@@ -78,6 +83,7 @@ impl Route {
             (Self::Action(_) | Self::Value(_), false) => Need::Write,
             (Self::Blob(_), true) => Need::ReadBlobs,
             (Self::Blob(_), false) => Need::WriteBlobs,
+            (Self::Queue(_), _) => Need::BucketRole,
         }
     }
 }
@@ -93,7 +99,7 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Res
     let (head, mut body) = request.into_parts();
     let reply = async {
         let (caller, route) = admitted?;
-        dispatch(&api, route, &caller, &head, &mut body).await
+        dispatch(&api, route, &caller, &peer, &head, &mut body).await
     };
     let reply = reply.await;
     let mut response = reply.unwrap_or_else(|failure| failure.into_response(label));
@@ -120,7 +126,14 @@ fn discard(mut body: Incoming) {
     }
 }
 
-async fn dispatch(api: &Api, route: Route, caller: &Caller, head: &http::request::Parts, body: &mut Incoming) -> Reply {
+async fn dispatch(
+    api: &Api,
+    route: Route,
+    caller: &Arc<Caller>,
+    peer: &Peer,
+    head: &http::request::Parts,
+    body: &mut Incoming,
+) -> Reply {
     match (route, head.method.as_str()) {
         (Route::Home, "GET" | "HEAD") => {
             let text = concat!("buildyard ", env!("CARGO_PKG_VERSION"), ". Run `buildyard setup bazel` to use it.\n");
@@ -137,6 +150,7 @@ async fn dispatch(api: &Api, route: Route, caller: &Caller, head: &http::request
         (Route::Blob(hash), "PUT") => cache::put_blob(api, hash, head, body).await,
         (Route::Action(action), "GET" | "HEAD") => cache::get_result(api, &action).await,
         (Route::Action(action), "PUT") => cache::put_result(api, &action, caller, head, body).await,
+        (Route::Queue(path), _) => buildbucket::serve(api, caller, peer, &path, head, body).await,
         (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
         (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
         (Route::Home | Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),

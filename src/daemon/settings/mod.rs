@@ -3,9 +3,10 @@
 mod access;
 mod execution;
 mod history;
+mod queue;
 pub mod worker;
 
-use super::address::Address;
+use super::address::{self, Address};
 use super::data_dir::default_folder;
 use super::logs;
 use super::tls::{self, Tls};
@@ -27,7 +28,7 @@ pub struct Flags {
     #[arg(long, value_name = "DIR", env = "BUILDYARD_DATA_DIR")]
     data_dir: Option<PathBuf>,
     /// HOST:PORT, tls:HOST:PORT or unix:PATH, for gRPC and HTTP alike; may be repeated [default: 127.0.0.1:8980]
-    #[arg(long, value_name = "ADDR", env = "BUILDYARD_LISTEN", value_delimiter = ',')]
+    #[arg(long, value_name = "ADDR", env = "BUILDYARD_LISTEN", value_delimiter = ',', value_parser = address::Parser)]
     listen: Vec<Address>,
     #[command(flatten)]
     common: CommonFlags,
@@ -76,6 +77,7 @@ struct File {
     cache: CacheTable,
     history: history::Table,
     execution: execution::Table,
+    queue: queue::Table,
     auth: access::AuthTable,
     tls: Option<tls::Files>,
     connections: access::ConnectionsTable,
@@ -118,6 +120,7 @@ pub struct Settings {
     pub store: crate::store::Options,
     pub history: crate::history::Options,
     pub execution: crate::execution::Options,
+    pub queue: crate::queue::Options,
     pub access: crate::access::Options,
     pub file: toml::Table,
     pub log: logs::Options,
@@ -152,6 +155,7 @@ impl Settings {
             store,
             history,
             execution: file.execution.options(hidden),
+            queue: file.queue.options(),
             access: file.auth.options(),
             file: file.as_written,
             log,
@@ -195,7 +199,7 @@ impl File {
                 _ => path.parent().unwrap_or(path).join(&given),
             }
         };
-        file.data_dir.iter_mut().for_each(anchor);
+        file.data_dir.iter_mut().chain(&mut file.queue.files).chain(&mut file.queue.repositories).for_each(anchor);
         if let Some(tls::Files { certificate, key, client_ca }) = &mut file.tls {
             [certificate, key].into_iter().chain(client_ca).for_each(anchor);
         }

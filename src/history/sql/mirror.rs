@@ -6,14 +6,14 @@ use crate::base::time::timestamp;
 use crate::history::Error;
 use crate::history::event::{Counts, Event, Execution, Invocation, Traffic};
 use crate::proto::code_name;
-use crate::store::{self, Bounds, Log, Record};
+use crate::store::{self, Bounds, Log, Record, SqlTables};
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-const SCHEMA_VERSION: i64 = 1;
+const SCHEMA: &str = include_str!("schema.sql");
 /// Records for each transaction.
 const SLICE: u64 = 5000;
 
@@ -21,6 +21,7 @@ pub struct Mirror {
     log: Arc<Log>,
     path: PathBuf,
     open: Option<Open>,
+    others: Vec<Box<dyn SqlTables>>,
 }
 
 struct Open {
@@ -37,8 +38,8 @@ fn text(value: &str) -> Option<&str> {
 }
 
 impl Mirror {
-    pub fn new(log: Arc<Log>, path: PathBuf) -> Self {
-        Self { log, path, open: None }
+    pub fn new(log: Arc<Log>, path: PathBuf, others: Vec<Box<dyn SqlTables>>) -> Self {
+        Self { log, path, open: None, others }
     }
 
     pub fn discard(&mut self) -> Result<(), Error> {
@@ -84,10 +85,12 @@ impl Mirror {
         for record in self.log.records(cursor..bounds.head.sequence.min(cursor + SLICE)) {
             let record = record?;
             insert(&transaction, &record)?;
+            self.others.iter().try_for_each(|tables| tables.insert(&transaction, &record, &self.log))?;
             cursor = record.sequence + 1;
         }
         if floor > open.floor {
             prune(&transaction, &self.log, floor)?;
+            self.others.iter().try_for_each(|tables| tables.prune(&transaction, floor))?;
         }
         transaction.execute("UPDATE progress SET floor = ?, cursor = ?", [floor as i64, cursor as i64])?;
         transaction.commit()?;
@@ -111,11 +114,13 @@ impl Mirror {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 33554432;
              PRAGMA cache_size = -8192; PRAGMA temp_store = MEMORY",
         )?;
+        let schema: String = [SCHEMA].into_iter().chain(self.others.iter().map(|tables| tables.schema())).collect();
+        let version = i64::from(crc32fast::hash(schema.as_bytes()) >> 1 | 1);
         if connection.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))? == 0 {
             let transaction = connection.transaction()?;
-            transaction.execute_batch(include_str!("schema.sql"))?;
+            transaction.execute_batch(&schema)?;
             transaction.execute("INSERT INTO progress VALUES (?, 0, 0)", [&self.log.id])?;
-            transaction.pragma_update(None, "user_version", SCHEMA_VERSION)?;
+            transaction.pragma_update(None, "user_version", version)?;
             transaction.commit()?;
         }
         // No row, and so an error that has the file rebuilt, if it is of another version or log, or ahead of this one.
@@ -123,7 +128,7 @@ impl Mirror {
         let (saved_floor, cursor): (i64, i64) = connection.query_row(
             "SELECT floor, cursor FROM progress, pragma_user_version
              WHERE user_version = ? AND log_id = ? AND floor <= ? AND cursor <= ?",
-            params![SCHEMA_VERSION, self.log.id, floor.sequence as i64, head.sequence as i64],
+            params![version, self.log.id, floor.sequence as i64, head.sequence as i64],
             |row| row.try_into(),
         )?;
         let inode = self.path.metadata().at(&self.path)?.ino();

@@ -6,7 +6,7 @@ mod query;
 use super::{Error, History};
 use crate::base::background::{Bell, Task};
 use crate::proto::buildyard::QueryResult;
-use crate::store::Log;
+use crate::store::{Log, SqlTables};
 use mirror::Mirror;
 use parking_lot::{Mutex, MutexGuard};
 use std::path::{Path, PathBuf};
@@ -29,9 +29,9 @@ pub struct Sql {
 }
 
 impl Sql {
-    pub fn start(log: Arc<Log>, folder: &Path, rebuild: bool) -> Result<Self, Error> {
+    pub fn start(log: Arc<Log>, folder: &Path, others: Vec<Box<dyn SqlTables>>, rebuild: bool) -> Result<Self, Error> {
         let path = folder.join(FILE);
-        let mut mirror = Mirror::new(log, path.clone());
+        let mut mirror = Mirror::new(log, path.clone(), others);
         if rebuild {
             mirror.discard()?;
         }
@@ -54,13 +54,19 @@ impl Sql {
         self.task.stop();
     }
 
-    fn run(&self, log: &Log, sql: &str, is_abandoned: &Arc<AtomicBool>) -> Result<QueryResult, Error> {
+    fn run(
+        &self,
+        log: &Log,
+        sql: &str,
+        hidden: Option<&'static str>,
+        is_abandoned: &Arc<AtomicBool>,
+    ) -> Result<QueryResult, Error> {
         let (wanted, mut mirror) = (log.bounds(), self.mirror.lock());
         while mirror.follow()? && !mirror.covers(wanted) && !is_abandoned.load(Relaxed) {
             MutexGuard::bump(&mut mirror);
         }
         // Opened before the lock is let go, since the file may be replaced at any time after.
-        let connection = query::connect(&self.path)?;
+        let connection = query::connect(&self.path, hidden)?;
         drop(mirror);
         query::run(connection, sql, is_abandoned.clone())
     }
@@ -76,11 +82,12 @@ impl Drop for Abandon {
 }
 
 impl History {
-    pub async fn query(self: &Arc<Self>, sql: String) -> Result<QueryResult, Error> {
+    /// Tables whose names begin with `hidden` cannot be read.
+    pub async fn query(self: &Arc<Self>, sql: String, hidden: Option<&'static str>) -> Result<QueryResult, Error> {
         let is_abandoned = Arc::new(AtomicBool::new(false));
         let _guard = Abandon(is_abandoned.clone());
         self.ask(&self.sql.turns, move |history| {
-            let run = || history.sql.run(&history.store.log, &sql, &is_abandoned);
+            let run = || history.sql.run(&history.store.log, &sql, hidden, &is_abandoned);
             match run() {
                 Err(Error::Sql(error)) if !mirror::is_passing(&error) => {
                     tracing::warn!(%error, "rebuilding the SQL file");

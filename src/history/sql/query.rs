@@ -23,7 +23,8 @@ const HEAP: u64 = 256 * MIB;
 /// Some functions take time by the square of this, and cannot be interrupted.
 const LONGEST_VALUE: u64 = 256 * KIB;
 
-pub fn connect(path: &Path) -> Result<Connection, Error> {
+/// Tables whose names begin with `hidden` cannot be read.
+pub fn connect(path: &Path, hidden: Option<&'static str>) -> Result<Connection, Error> {
     let mut connection =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
     // Reading something makes SQLite open the file's companions now.
@@ -42,7 +43,12 @@ pub fn connect(path: &Path) -> Result<Connection, Error> {
     // A table-valued function registers itself on first use, which the authorizer would take for a write.
     connection.execute_batch("SELECT 1 FROM json_each('[]'), json_tree('[]')")?;
     // A read-only connection alone still allows ATTACH, VACUUM INTO, pragmas and temporary tables.
-    connection.authorizer(Some(|context: AuthContext<'_>| match context.action {
+    connection.authorizer(Some(move |context: AuthContext<'_>| match context.action {
+        AuthAction::Read { table_name, .. }
+            if hidden.is_some_and(|prefix| table_name.to_ascii_lowercase().starts_with(prefix)) =>
+        {
+            Authorization::Deny
+        }
         AuthAction::Function { function_name: "load_extension" | "fts3_tokenizer" } => Authorization::Deny,
         AuthAction::Select | AuthAction::Read { .. } | AuthAction::Function { .. } | AuthAction::Recursive => {
             Authorization::Allow
@@ -142,7 +148,7 @@ mod tests {
         plain.execute_batch(include_str!("schema.sql")).unwrap();
         let sql = "SELECT ltrim('//é/a/', '/é'), rtrim('//a:b', 'b:'), trim(1001, 1), trim(1.0, '0'), trim(NULL, 'a'), trim('a', '')";
         assert_eq!(
-            run(connect(&path).unwrap(), sql, Arc::default()).unwrap(),
+            run(connect(&path, None).unwrap(), sql, Arc::default()).unwrap(),
             run(plain, sql, Arc::default()).unwrap()
         );
     }

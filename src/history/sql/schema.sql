@@ -1,4 +1,4 @@
--- Change SCHEMA_VERSION in mirror.rs with this file. docs/sql.md describes the tables.
+-- Any change here has the SQL file made anew. docs/sql.md describes the tables.
 
 CREATE TABLE invocations (
     instance TEXT NOT NULL,
