@@ -111,6 +111,11 @@ impl Trees {
 }
 
 impl Folder {
+    /// About what it takes on disk, where each entry fills at least a block.
+    pub fn disk_size(&self) -> u64 {
+        self.extent.bytes + self.extent.entries * 4096
+    }
+
     /// It stands for one that is not in the cache.
     fn is_placeholder(&self) -> bool {
         self.extent.lacks_folders && self.entries.is_empty()

@@ -3,18 +3,18 @@
 use super::channel::Channel;
 use super::identity::NOBODY;
 use super::messages::{Command, Confinement, Ending, Note, Setup};
-use super::{INPUTS, Identity, root, syscalls};
+use super::{Identity, OWN_INPUTS, root, syscalls};
 use crate::base::text::quote;
 use rustix::fs::{Gid, Uid};
-use rustix::process::{self, DumpableBehavior, Resource, Rlimit, Signal, WaitOptions};
+use rustix::process::{self, DumpableBehavior, Pid, Resource, Rlimit, Signal, WaitOptions};
 use rustix::thread::{self, CapabilitySet, CapabilitySets};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, PipeWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Stdio};
-use std::time::Duration;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
 
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// The daemon's own limit can be a billion, and some programs close every possible file.
@@ -43,7 +43,7 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
         Some(confinement) => confine(confinement, setup, command, &logs)?,
         None => {
             defaults.push(("TMPDIR", std::path::absolute("run/tmp")?));
-            std::env::set_current_dir(INPUTS)?;
+            std::env::set_current_dir(OWN_INPUTS)?;
         }
     }
     // A change of user clears this, so it comes last. Should the keeper be gone already, the next line fails.
@@ -68,11 +68,7 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
         if setup.confinement.is_some() {
             process.process_group(0);
         }
-        let limits = rlimits(setup);
-        syscalls::before_exec(&mut process, move || {
-            limits.iter().try_for_each(|&(resource, most)| lower(resource, most))
-        });
-        spawn(&mut process)
+        spawn(&mut process, rlimits(setup))
     };
     let started = match start(program) {
         // Before version 2.3 of the API, that is what a bare name meant.
@@ -80,7 +76,7 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
         started => started,
     };
     match started {
-        Ok(child) => wait_for(&child),
+        Ok(child) => wait_for(child),
         Err(error) => {
             let is_absent = error.kind() == ErrorKind::NotFound;
             let hint = "; the sandbox shows only system folders and the setting execution.read_only_paths";
@@ -94,9 +90,7 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
 fn confine(confinement: &Confinement, setup: &Setup, command: &Command, logs: &[PipeWriter; 2]) -> io::Result<()> {
     root::enter(confinement, &setup.limits, command.features)?;
     rustix::system::sethostname(root::HOST_NAME.as_bytes())?;
-    if !confinement.network {
-        syscalls::raise_loopback()?;
-    }
+
     thread::set_no_new_privs(true)?;
     if confinement.identity == Identity::Nobody {
         let (user, group) = (Uid::from_raw(NOBODY), Gid::from_raw(NOBODY));
@@ -129,26 +123,28 @@ fn lower(resource: Resource, most: u64) -> io::Result<()> {
     Ok(process::setrlimit(resource, Rlimit { current: most, maximum: most })?)
 }
 
-fn spawn(process: &mut std::process::Command) -> io::Result<Child> {
+fn spawn(process: &mut std::process::Command, limits: Vec<(Resource, u64)>) -> io::Result<Pid> {
     // It fails only if we are that nice already.
     let _ = process::setpriority_process(None, NICENESS);
-    for _ in 0..500 {
-        match process.spawn() {
-            // While the daemon starts a keeper, that child shares each input that is just being written.
-            Err(error) if error.kind() == ErrorKind::ExecutableFileBusy => {
+    let deadline = Instant::now() + Duration::from_secs(5);
+    loop {
+        let limits = limits.clone();
+        match syscalls::spawn(process, move || limits.iter().try_for_each(|&(resource, most)| lower(resource, most))) {
+            // While the daemon starts another program, that child shares each input that is just being written.
+            Err(error) if error.kind() == ErrorKind::ExecutableFileBusy && Instant::now() < deadline => {
                 std::thread::sleep(Duration::from_millis(10))
             }
             outcome => return outcome,
         }
+        process::wait(WaitOptions::empty())?;
     }
-    process.spawn()
 }
 
 /// Orphans become our children, and are waited for on the way.
-fn wait_for(child: &Child) -> io::Result<Ending> {
+fn wait_for(child: Pid) -> io::Result<Ending> {
     loop {
         if let Some((pid, status)) = rustix::io::retry_on_intr(|| process::wait(WaitOptions::empty()))?
-            && pid == process::Pid::from_child(child)
+            && pid == child
         {
             let exited = || Ending::Exited(status.exit_status().unwrap_or(1));
             return Ok(status.terminating_signal().map_or_else(exited, Ending::Signalled));

@@ -42,9 +42,12 @@ fn serve(daemon: &Channel) -> io::Result<()> {
     // The daemon has mapped our users.
     daemon.receive::<()>()?;
     step(setup.confinement.as_ref().map_or(Ok(()), root::prepare))?;
+    let mut network = Network::default();
     loop {
         let (command, _) = daemon.receive::<Command>()?;
-        let (report, tree) = run(&setup, &command, daemon).unwrap_or_else(|error| {
+        let is_offline = setup.confinement.as_ref().is_some_and(|confinement| !confinement.network);
+        let prepared = if is_offline { network.make_pristine() } else { Ok(()) };
+        let (report, tree) = prepared.and_then(|()| run(&setup, &command, daemon)).unwrap_or_else(|error| {
             let ending = Ending::Failed(error.to_string());
             (Report { ending, duration: Duration::ZERO, usage: Usage::default() }, None)
         });
@@ -52,11 +55,29 @@ fn serve(daemon: &Channel) -> io::Result<()> {
     }
 }
 
+/// The keeper's network namespace. Making one is costly, so commands get the same one until one of them sends a packet:
+/// nothing else can leave a trace in it, such as a port that waits to be free.
+#[derive(Default)]
+struct Network {
+    counters_when_new: Option<Vec<u8>>,
+}
+
+impl Network {
+    fn make_pristine(&mut self) -> io::Result<()> {
+        let counters = || fs::read("/proc/self/net/dev").ok();
+        if self.counters_when_new.is_none() || self.counters_when_new != counters() {
+            self.counters_when_new = None;
+            syscalls::enter_network_namespace()
+                .map_err(|error| io::Error::other(format!("cannot create a network namespace: {error}")))?;
+            self.counters_when_new = counters();
+        }
+        Ok(())
+    }
+}
+
 fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report, Option<OwnedFd>)> {
-    let namespaces = setup.confinement.as_ref().map_or(UnshareFlags::empty(), |confinement| {
-        let network = if confinement.network { UnshareFlags::empty() } else { UnshareFlags::NEWNET };
-        UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS | network
-    });
+    let own = UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS;
+    let namespaces = if setup.confinement.is_some() { own } else { UnshareFlags::empty() };
     let ((stdout, to_stdout), (stderr, to_stderr), (ours, theirs)) = (io::pipe()?, io::pipe()?, UnixStream::pair()?);
     let (began, mut ours) = (Instant::now(), Some(ours));
     let first = syscalls::fork(namespaces, || {
@@ -98,7 +119,7 @@ fn watch(
     notes: &mut Notes,
 ) -> io::Result<Option<Limit>> {
     let (exit, deadline) = (process::pidfd_open(first, PidfdFlags::empty())?, Instant::now() + command.timeout);
-    let mut inspector = Inspector::new(setup, command.features);
+    let mut inspector = Inspector::new(setup, command.own_input_bytes);
     let over = 'watch: loop {
         let wait = deadline.min(inspector.next_time()).saturating_duration_since(Instant::now());
         let pipes = logs.iter().flat_map(|log| &log.pipe).map(AsFd::as_fd);

@@ -21,8 +21,8 @@ pub struct Confinement {
     /// Kept from sight even where they lie in a folder that is shown.
     pub hidden: Vec<PathBuf>,
     pub network: bool,
-    /// Whether to use one where that is possible.
-    pub overlay: bool,
+    /// Whether to use one where that is possible. `None` leaves it to the size of the inputs.
+    pub overlay: Option<bool>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ impl Setup {
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Features {
-    /// Without it a command changes the inputs themselves.
+    /// With it a command starts from [`super::KEPT_INPUTS`], and else from [`super::OWN_INPUTS`].
     pub overlay: bool,
     pub proc: bool,
 }
@@ -56,6 +56,8 @@ pub struct Command {
     pub folders: Vec<String>,
     pub timeout: Duration,
     pub features: Features,
+    /// What its own inputs take on disk, which does not count as written.
+    pub own_input_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! Runs commands cut off from the machine and from each other. docs/execution.md says what they can see.
 //!
 //! A [`Sandbox`] has a keeper: this program started again, which stays single-threaded and so can fork safely and
-//! cheaply. The keeper holds a user namespace and a prepared root. For each command it clones a first process into
+//! cheaply. The keeper holds user and network namespaces and a prepared root. For each command it clones a first process into
 //! further namespaces, and watches it. When its socket closes it ends them all, so nothing outlives the daemon.
 //!
 //! All paths between the three are relative to the sandbox's folder.
@@ -39,8 +39,9 @@ use std::time::{Duration, Instant};
 pub const KEEPER_COMMAND: &str = "sandbox-keeper";
 /// Where a confined command finds its inputs.
 pub const EXECROOT: &str = "/execroot";
-/// The tree that commands start from.
-pub const INPUTS: &str = "inputs";
+/// A tree that commands cannot change, and one that is made for a single command.
+pub const KEPT_INPUTS: &str = "inputs";
+pub const OWN_INPUTS: &str = "run/inputs";
 /// What a command wrote to these, if anything.
 pub const LOGS: [&str; 2] = ["run/stdout", "run/stderr"];
 const SCRATCH: &str = "run";
@@ -105,15 +106,21 @@ impl Sandbox {
         self.channel.receive::<Result<(), String>>()?.0.map_err(io::Error::other)
     }
 
+    /// Makes the folders that the next command writes to, all but [`OWN_INPUTS`].
+    pub fn prepare(&self, features: Features) -> io::Result<()> {
+        files::remove_tree(&self.folder.join(SCRATCH))?;
+        fs::create_dir(self.folder.join(SCRATCH)).at(&self.folder)?;
+        let overlay = ["run/upper", "run/work"].into_iter().filter(|_| features.overlay);
+        overlay
+            .chain(["run/tmp"])
+            .map(|name| self.folder.join(name))
+            .try_for_each(|path| self.identity.create_folder(rustix::fs::CWD, &path).at(&path))?;
+        self.identity.hand_over(rustix::fs::CWD, &self.folder.join(SCRATCH)).at(&self.folder)
+    }
+
     /// Returns when all processes of the command have ended, with the tree as they left it. After an error or a
     /// cancellation the sandbox is good only for dropping.
     pub fn run(&mut self, command: &Command, is_cancelled: impl Fn() -> bool) -> io::Result<(Report, Option<File>)> {
-        clean(&self.folder)?;
-        let overlay = ["run/upper", "run/work"].into_iter().filter(|_| command.features.overlay);
-        for folder in [SCRATCH, "run/tmp"].into_iter().chain(overlay) {
-            let path = self.folder.join(folder);
-            self.identity.create_folder(rustix::fs::CWD, &path).at(&path)?;
-        }
         let kills = || self.cgroup.as_ref().map_or(0, Cgroup::memory_kills);
         let (kills_before, deadline) = (kills(), Instant::now() + command.timeout + PATIENCE);
         self.channel.send(command, None)?;
@@ -130,9 +137,10 @@ impl Sandbox {
     }
 }
 
-/// Removes what the last command in `folder` wrote.
-pub fn clean(folder: &Path) -> io::Result<()> {
-    files::remove_tree(&folder.join(SCRATCH))
+/// Moves what the last command in `folder` wrote out of the next one's way. The caller removes it from where it is then.
+pub fn set_aside(folder: &Path) -> io::Result<PathBuf> {
+    let aside = folder.join(uuid::Uuid::new_v4().to_string());
+    fs::rename(folder.join(SCRATCH), &aside).map(|()| aside)
 }
 
 impl Drop for Sandbox {
@@ -147,9 +155,12 @@ impl Drop for Sandbox {
 
 /// Tries what this machine allows. Fails if nothing can run; else says why each lacking feature does.
 pub fn probe(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Result<(Features, Vec<String>)> {
-    let (mut sandbox, inputs) = (Sandbox::start(folder, setup, cgroups)?, folder.join(INPUTS));
-    setup.identity().create_folder(rustix::fs::CWD, &inputs).at(&inputs)?;
+    let mut sandbox = Sandbox::start(folder, setup, cgroups)?;
     let mut attempt = |features: Features| {
+        sandbox.prepare(features)?;
+        let inputs = folder.join(if features.overlay { KEPT_INPUTS } else { OWN_INPUTS });
+        files::remove_tree(&inputs)?;
+        setup.identity().create_folder(rustix::fs::CWD, &inputs).at(&inputs)?;
         let folders = vec!["probe".into()];
         let command = Command { features, folders, timeout: PATIENCE, ..Command::default() };
         match sandbox.run(&command, || false)?.0.ending {
@@ -165,7 +176,7 @@ pub fn probe(folder: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> io::Res
     let attributes = rustix::fs::setxattr(folder, "user.probe", b"1", rustix::fs::XattrFlags::empty());
     let lacks_proc = |why| format!("actions run without /proc: {why}");
     let all = Features { overlay: true, proc: true };
-    if setup.confinement.as_ref().is_some_and(|confinement| !confinement.overlay) {
+    if setup.confinement.as_ref().is_some_and(|confinement| confinement.overlay == Some(false)) {
         let proc = attempt(Features { overlay: false, ..all });
         let features = Features { overlay: false, proc: proc.is_ok() };
         return attempt(features).map(|()| (features, proc.err().map(lacks_proc).into_iter().collect()));

@@ -2,7 +2,7 @@
 
 use super::identity::NOBODY;
 use super::messages::{Confinement, Features, Limits};
-use super::{EXECROOT, INPUTS, Identity, syscalls};
+use super::{EXECROOT, Identity, KEPT_INPUTS, OWN_INPUTS, syscalls};
 use crate::base::files::AtPath;
 use rustix::mount::{self, MountFlags, MountPropagationFlags, UnmountFlags};
 use std::ffi::CString;
@@ -113,10 +113,10 @@ pub fn enter(confinement: &Confinement, limits: &Limits, features: Features) -> 
     let execroot = below(ROOT, EXECROOT);
     if features.overlay {
         // Without `volatile`, each unmount would sync the whole disk.
-        let options = format!("lowerdir={INPUTS},upperdir=run/upper,workdir=run/work,userxattr,volatile");
+        let options = format!("lowerdir={KEPT_INPUTS},upperdir=run/upper,workdir=run/work,userxattr,volatile");
         mount_new("overlay", &execroot, MountFlags::NODEV, &options)?;
     } else {
-        bind(Path::new(INPUTS), &execroot)?;
+        bind(Path::new(OWN_INPUTS), &execroot)?;
     }
     for path in confinement.read_only.iter().filter(|path| path.starts_with("/tmp")) {
         bind(&below(ROOT, path), &below("run", path))?;

@@ -3,12 +3,13 @@
 use super::messages::Usage;
 use rustix::process::Pid;
 use rustix::thread::UnshareFlags;
-use std::ffi::{CString, c_int, c_long};
+use std::ffi::{CString, c_int, c_long, c_void};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 fn checked(result: c_long) -> io::Result<c_long> {
@@ -33,9 +34,29 @@ pub fn fork(namespaces: UnshareFlags, child: impl FnOnce()) -> io::Result<Pid> {
     unsafe { libc::_exit(outcome.is_err().into()) }
 }
 
-pub fn before_exec(command: &mut std::process::Command, step: impl FnMut() -> io::Result<()> + Send + Sync + 'static) {
-    // SAFETY: the process that forks has one thread, so its child may do anything.
-    unsafe { command.pre_exec(step) };
+/// Starts `command` after `last_step`. Unlike its own `spawn`, this copies no page tables, which is a tenth of a short action.
+pub fn spawn(
+    command: &mut Command,
+    last_step: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
+) -> io::Result<Pid> {
+    /// To run a script, execvp puts a pointer for each argument on it.
+    const STACK: usize = 8 << 20;
+    type Shared<'a> = (&'a mut Command, Option<io::Error>);
+    extern "C" fn exec(shared: *mut c_void) -> c_int {
+        // SAFETY: it is what `spawn` passes, which does not touch it meanwhile.
+        let (command, failure) = unsafe { &mut *shared.cast::<Shared<'_>>() };
+        *failure = Some(command.exec());
+        1
+    }
+    let mut stack = Vec::<u128>::with_capacity(STACK / 16);
+    // SAFETY: the child shares our memory while our one thread is stopped, so it is as if that thread ran on. A successful
+    // exec leaves the environment replaced and locked for reading; the caller never uses it again.
+    let (pid, failure) = unsafe {
+        let mut shared: Shared<'_> = (command.pre_exec(last_step), None);
+        let (top, flags) = (stack.as_mut_ptr().add(STACK / 16), libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
+        (checked(libc::clone(exec, top.cast(), flags, (&raw mut shared).cast()).into())?, shared.1)
+    };
+    failure.map_or_else(|| Pid::from_raw(pid as i32).ok_or(io::ErrorKind::Other.into()), Err)
 }
 
 /// Waits for any child, and adds what it and the children that it waited for have used. `None` if there is no child.
@@ -137,7 +158,10 @@ pub fn make_read_only(path: &Path) -> io::Result<()> {
     checked(result).map(drop)
 }
 
-pub fn raise_loopback() -> io::Result<()> {
+/// It has a loopback interface and no other.
+pub fn enter_network_namespace() -> io::Result<()> {
+    // SAFETY: only unsharing the table of open files is unsafe.
+    unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNET) }?;
     let socket = std::net::UdpSocket::bind("0.0.0.0:0")?;
     // SAFETY: zeros are a valid ifreq, which is what this request reads.
     let result = unsafe {

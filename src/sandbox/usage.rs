@@ -1,7 +1,7 @@
 //! Checks the limits that the kernel cannot enforce for us: the sum of a command's memory, and of its files.
 
-use super::messages::{Features, Limit, Limits, Setup};
-use super::{INPUTS, SCRATCH};
+use super::SCRATCH;
+use super::messages::{Limit, Limits, Setup};
 use crate::base::disk;
 use std::fs;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -20,20 +20,19 @@ const LEAST_FOR_A_FILE: u64 = 4096;
 pub struct Inspector {
     limits: Limits,
     has_cgroup: bool,
-    /// Where the command writes. Without an overlay that includes its inputs.
-    folders: &'static [&'static str],
+    input_bytes: u64,
     free_at_start: u64,
     short_since: Option<Instant>,
     next_time: Instant,
 }
 
 impl Inspector {
-    pub fn new(setup: &Setup, features: Features) -> Self {
+    pub fn new(setup: &Setup, input_bytes: u64) -> Self {
         Self {
             limits: setup.limits,
             has_cgroup: setup.has_cgroup,
             short_since: None,
-            folders: if features.overlay { &[SCRATCH] } else { &[SCRATCH, INPUTS] },
+            input_bytes,
             free_at_start: disk::capacity(Path::new(".")).map_or(0, |capacity| capacity.free),
             next_time: Instant::now() + PERIOD,
         }
@@ -63,8 +62,8 @@ impl Inspector {
     }
 
     fn over_disk(&mut self) -> Option<Limit> {
-        let (mut waiting, mut total) = (self.folders.iter().map(PathBuf::from).collect::<Vec<_>>(), 0);
-        let most = self.limits.disk * self.folders.len() as u64;
+        let (mut waiting, mut total) = (vec![PathBuf::from(SCRATCH)], 0);
+        let most = self.limits.disk + self.input_bytes;
         while let Some(folder) = waiting.pop().filter(|_| total <= most) {
             for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
                 let Ok(metadata) = entry.metadata() else { continue };

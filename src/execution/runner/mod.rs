@@ -136,7 +136,7 @@ impl Slots {
         Turn(self.turns.clone().acquire_owned().await.expect("the semaphore is never closed"))
     }
 
-    /// It starts at once. The slot comes back after the answer, when it has tidied up.
+    /// It starts at once.
     pub fn run(
         &self,
         Turn(turn): Turn,
@@ -148,12 +148,13 @@ impl Slots {
         let spawned = thread::Builder::new().name("slot".into()).stack_size(STACK).spawn(move || {
             let Some(mut slot) = idle.lock().pop() else { return };
             // A slot holds its sandbox and its tree only while they are sound, so it outlives a panic.
-            let _ = catch_unwind(AssertUnwindSafe(|| {
-                drop(answer.send(runtime.block_on(slot.run(task, &cancel))));
-                slot.tidy();
-            }));
+            let _ = catch_unwind(AssertUnwindSafe(|| answer.send(runtime.block_on(slot.run(task, &cancel))).is_ok()));
+            let leftovers = slot.set_aside();
             idle.lock().push(slot);
             drop(turn);
+            if let Some(Err(error)) = leftovers.map(|folder| files::remove_tree(&folder)) {
+                tracing::warn!(%error, "cannot remove what an action left");
+            }
         });
         let why = spawned.map_or_else(
             |error| format!("cannot start a thread: {error}"),

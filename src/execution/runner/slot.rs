@@ -4,15 +4,15 @@ use super::outputs::Collector;
 use super::paths::Root;
 use super::staging::Stage;
 use super::{Runner, Task};
-use crate::base::files;
-use crate::base::size::Size;
+
+use crate::base::size::{KIB, Size};
 use crate::cache::Digest;
 use crate::execution::Error;
 use crate::execution::action::{Plan, read_action};
 use crate::execution::inputs::Folder;
 use crate::proto::resourceusage::PosixResourceUsage;
 use crate::proto::{self, reapi};
-use crate::sandbox::{self, Ending, Limit, Report, Sandbox};
+use crate::sandbox::{self, Ending, Features, Limit, Report, Sandbox};
 use hashbrown::HashSet;
 use prost::Message;
 use std::fs::File;
@@ -24,6 +24,9 @@ use tonic::Code;
 
 /// The exit code that a shell gives for SIGKILL.
 pub const KILLED: i32 = 137;
+
+/// Writing this much anew, which is a few small files, costs less than mounting an overlay. It leaves the kept tree alone too.
+const TINY_TREE: u64 = 16 * KIB;
 
 pub struct Slot {
     runner: Arc<Runner>,
@@ -50,12 +53,9 @@ impl Slot {
         response
     }
 
-    /// Gives back the disk space of the last action. A failure shows in the next.
-    pub fn tidy(&mut self) {
-        let _ = sandbox::clean(&self.folder);
-        if self.staged.is_none() {
-            let _ = files::remove_tree(&self.folder.join(sandbox::INPUTS));
-        }
+    /// Returns what the last action wrote, which the slot need not wait to see removed. A failure shows in the next action.
+    pub fn set_aside(&self) -> Option<PathBuf> {
+        sandbox::set_aside(&self.folder).ok()
     }
 
     fn now(&self) -> Option<prost_types::Timestamp> {
@@ -80,10 +80,17 @@ impl Slot {
             Some(sandbox) => sandbox,
             None => Sandbox::start(&self.folder, &runner.setup, runner.cgroups.as_ref())?,
         };
-        let (place, cache) = (self.folder.join(sandbox::INPUTS), &runner.trees.cache);
-        Stage::update(cache, runner.setup.identity(), cancel, &place, self.staged.take().as_deref(), &plan.inputs)
-            .await?;
-        self.staged = runner.features.overlay.then(|| plan.inputs.clone());
+        let wanted = runner.setup.confinement.as_ref().and_then(|confinement| confinement.overlay);
+        let overlay = runner.features.overlay && wanted.unwrap_or(plan.inputs.disk_size() > TINY_TREE);
+        let features = Features { overlay, ..runner.features };
+        sandbox.prepare(features)?;
+        let (place, old) =
+            if overlay { (sandbox::KEPT_INPUTS, self.staged.take()) } else { (sandbox::OWN_INPUTS, None) };
+        let (place, cache) = (self.folder.join(place), &runner.trees.cache);
+        let staged = Stage::update(cache, runner.setup.identity(), cancel, &place, old.as_deref(), &plan.inputs).await;
+        // Half a tree is of no use, and may be what filled the disk.
+        staged.inspect_err(|_| drop(crate::base::files::remove_tree(&place)))?;
+        self.staged = overlay.then(|| plan.inputs.clone()).or(self.staged.take());
         (metadata.input_fetch_completed_timestamp, metadata.execution_start_timestamp) = (self.now(), self.now());
 
         let timeout = plan.timeout.unwrap_or(default_timeout);
@@ -94,7 +101,8 @@ impl Slot {
             working_directory: plan.working_directory.clone(),
             folders: plan.output_parents(),
             timeout,
-            features: runner.features,
+            features,
+            own_input_bytes: if overlay { 0 } else { plan.inputs.disk_size() },
         };
         let (report, tree) = sandbox.run(&command, || cancel.is_cancelled())?;
         let (exit_code, status) = match &report.ending {
@@ -158,7 +166,7 @@ impl Slot {
             });
         }
         let path =
-            if setup.confinement.is_some() { sandbox::EXECROOT.into() } else { self.folder.join(sandbox::INPUTS) };
+            if setup.confinement.is_some() { sandbox::EXECROOT.into() } else { self.folder.join(sandbox::OWN_INPUTS) };
         let outcome = match tree {
             Some(folder) => {
                 collector.outputs(&Root { folder, path: path.as_os_str().as_encoded_bytes() }, &mut found).await

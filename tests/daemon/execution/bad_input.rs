@@ -281,3 +281,11 @@ async fn the_number_of_executions_in_flight_is_bounded() {
     first.finish().await.failure(Code::Cancelled);
     yard.execute(request).await.unwrap();
 }
+
+#[tokio::test]
+async fn outputs_whose_paths_add_up_to_too_much() {
+    let yard = Yard::new("").await;
+    let job = sh(":").inside(&vec!["d".repeat(250); 15].join("/"));
+    let job = job.with(|job| job.command.output_paths = (0..10_000).map(|number| number.to_string()).collect());
+    assert_contains(&assert_refused(yard.submit(&job).await, Code::InvalidArgument), "32 MiB");
+}

@@ -65,6 +65,8 @@ async fn settings_file(keys: &str, shared: &Home) -> String {
     let mut file = String::from("[execution]\n");
     for (key, value) in [
         ("slots", "1".to_owned()),
+        // Most trees here are so small that they would get none.
+        ("overlay", "true".to_owned()),
         ("sandbox", can_sandbox(&[]).await.to_string()),
         ("read_only_paths", format!("[{:?}]", shared.path(""))),
     ] {

@@ -108,7 +108,10 @@ async fn a_shared_execution_goes_on_while_one_invocation_wants_it() {
         let job = gate.job();
         let (hers, his) = (priya.start(&job).await, omar.start(&job).await);
         gate.reached().await;
-        priya.cancel(&hers.name()).await.unwrap();
+        // The second is a retry of the call.
+        for _ in 0..2 {
+            priya.cancel(&hers.name()).await.unwrap();
+        }
         hers.finish().await.failure(Code::Cancelled);
         assert_eq!(yard.state(&his.name()).await.stage(), Stage::Executing);
         if both_cancel {
@@ -133,4 +136,14 @@ async fn an_execution_is_aborted_once_nobody_waits_for_it() {
     assert_contains(&yard.wait(&name).await.unwrap().finish().await.failure(Code::Aborted), "client_wait");
     kept_gate.open().await;
     kept.finish().await.success();
+}
+
+#[tokio::test]
+async fn a_person_cancels_a_shared_execution_for_everyone() {
+    let yard = Yard::new("").await;
+    let job = yard.gate().job();
+    drop(yard.with_metadata(&invocation("")).start(&job).await);
+    let waiting = yard.with_metadata(&invocation("")).start(&job).await;
+    yard.daemon.cli(&["cancel", &waiting.name()]).await.success();
+    waiting.finish().await.failure(Code::Cancelled);
 }

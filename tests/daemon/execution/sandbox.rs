@@ -231,3 +231,35 @@ async fn an_action_sees_nothing_of_its_neighbour_or_of_the_one_before() {
         assert_eq!(possible(&yard, &traces).await, NOTHING);
     }
 }
+
+#[tokio::test]
+async fn a_port_that_one_action_used_is_free_for_the_next() {
+    // The side that closes first keeps its port for a minute.
+    let script =
+        "perl -MIO::Socket::INET -e '$own = IO::Socket::INET->new(Listen => 1, LocalAddr => q(127.0.0.1:7000)) or die;
+        $client = IO::Socket::INET->new(q(127.0.0.1:7000)); close $own->accept; close $client'";
+    for yard in Yard::sandboxed("").await {
+        for _ in 0..3 {
+            yard.build(&sh(script)).await;
+        }
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[tokio::test]
+async fn keyrings_are_out_of_reach() {
+    // keyctl, asked for the id of a new keyring of this process's own.
+    assert_only_the_sandbox_denies(|_| vec!["perl -e 'exit(syscall(250, 0, -2, 1) < 0 && $!{ENOSYS})'".into()]).await;
+}
+
+#[tokio::test]
+async fn a_settings_file_in_a_shown_folder_stays_hidden_when_it_is_replaced() {
+    for yard in Yard::sandboxed_with(|home| format!("read_only_paths = [{:?}]", home.path(""))).await {
+        let (home, path) = (&yard.daemon.home, yard.daemon.home.path("settings.toml"));
+        chmod(home.path(""), 0o755);
+        for _ in 0..2 {
+            assert_eq!(yard.stdout(&sh(format!("cat {path:?}"))).await, "");
+            fs::rename(home.write("edited", "# secret"), &path).unwrap();
+        }
+    }
+}

@@ -69,6 +69,22 @@ async fn each_action_in_a_slot_sees_exactly_its_own_tree() {
 }
 
 #[tokio::test]
+async fn trees_with_and_without_an_overlay_follow_each_other() {
+    // The default, which the fixtures would otherwise replace.
+    for yard in Yard::sandboxed("# overlay = by size").await {
+        assert_each_tree_is_exact(&yard, 70).await;
+    }
+}
+
+#[tokio::test]
+async fn without_an_overlay_an_input_folder_can_be_renamed() {
+    for yard in Yard::sandboxed("overlay = false").await {
+        let job = sh("perl -e 'rename q(d), q(e) or die'; cat e/x").inputs([("d/x", file("moved"))]);
+        assert_eq!(yard.stdout(&job).await, "moved");
+    }
+}
+
+#[tokio::test]
 async fn folders_made_for_one_action_are_not_there_for_the_next() {
     for yard in Yard::of_each_kind("").await {
         let inputs = [("in", file("fine"))];
