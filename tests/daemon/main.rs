@@ -22,6 +22,7 @@ mod http_cache;
 mod http_values;
 mod lifecycle;
 mod monitoring;
+mod queue;
 mod service;
 mod settings;
 mod support;

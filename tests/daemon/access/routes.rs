@@ -14,6 +14,8 @@ const WRITE: Rule = &["write"];
 const EXECUTE: Rule = &["execute"];
 const WORK: Rule = &["work"];
 const ADMIN: Rule = &["admin"];
+/// Only a wrong token is turned away. The queue's own tests cover the roles.
+const BUCKET: Rule = &["a role in the bucket"];
 
 const GRPC: &[(&str, &str, Rule)] = &[
     ("ActionCache", "GetActionResult", READ),
@@ -33,6 +35,8 @@ const GRPC: &[(&str, &str, Rule)] = &[
     ("History", "GetCosts Query ListLookups", READ),
     ("Operations", "ListOperations GetOperation", READ),
     ("Operations", "CancelOperation", EXECUTE),
+    ("Queue", "Put PutBatch Get Search Cancel CancelBatch Retry Watch Pause GetBucket DeleteManyBuilds", BUCKET),
+    ("Queue", "Peek Lease Take Start Heartbeat HeartbeatBatch Succeed Fail Reset", BUCKET),
     ("Results", "GetOrigin", READ),
     ("Results", "Purge", WRITE),
     ("ServerReflection", "ServerReflectionInfo", READ_BLOBS),
@@ -50,6 +54,9 @@ const HTTP: &[(&str, &str, Rule)] = &[
     ("/kv/name", "PUT DELETE MKCOL", WRITE),
     ("/kv/folder/", "PROPFIND OPTIONS", READ),
     ("/kv/folder/", "MKCOL", WRITE),
+    ("/_ah/api/discovery/v1/apis/buildbucket/v1/rest", "GET HEAD OPTIONS TRACE", BUCKET),
+    ("/_ah/api/buildbucket/v1/search /_ah/api/buildbucket/v1/builds/16", "GET", BUCKET),
+    ("/_ah/api/buildbucket/v1/builds", "PUT", BUCKET),
     // Set aside for routes to come.
     ("/_ah/ /_ah/api /invocations/ /invocations/id /ui/ /ui/page", "", OPEN),
 ];
@@ -92,9 +99,14 @@ async fn http_routes(daemon: &Daemon) -> Vec<(&'static str, String, Rule)> {
     routes
 }
 
+/// In place of a caller's permissions.
+const WRONG_TOKEN: &[&str] = &["a wrong token"];
+
 /// The refusal that one with these permissions must get. One with none is a stranger.
 fn refusal(permissions: &[&str], rule: Rule) -> Option<(Code, u16)> {
     match permissions {
+        WRONG_TOKEN if rule != OPEN => Some((Code::Unauthenticated, 401)),
+        _ if rule == BUCKET => None,
         _ if rule == OPEN || permissions.iter().any(|it| *it == "admin" || rule.contains(it)) => None,
         [] => Some((Code::Unauthenticated, 401)),
         _ => Some((Code::PermissionDenied, 403)),
@@ -144,9 +156,9 @@ async fn every_route_admits_exactly_the_callers_with_its_permission() {
         ("a token over TLS", over_tls(None).bearer(&two), &["read", "work"]),
         ("a certificate", over_tls(Some("ci")), &["write"]),
         ("a certificate and a token", over_tls(Some("ci")).bearer(&two), &["read", "work"]),
-        ("a certificate and a wrong token", over_tls(Some("ci")).bearer("wrong"), &[]),
-        ("a wrong token", plain.bearer("wrong"), &[]),
-        ("a revoked token", plain.bearer(&revoked), &[]),
+        ("a certificate and a wrong token", over_tls(Some("ci")).bearer("wrong"), WRONG_TOKEN),
+        ("a wrong token", plain.bearer("wrong"), WRONG_TOKEN),
+        ("a revoked token", plain.bearer(&revoked), WRONG_TOKEN),
     ] {
         try_all(who, &caller, permissions).await;
     }

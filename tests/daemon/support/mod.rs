@@ -15,6 +15,7 @@ mod operations;
 mod process;
 pub mod reflection;
 
+pub use self::http::Http;
 pub use bazel_remote_apis::build::bazel::remote::execution::v2 as re;
 pub use bazel_remote_apis::google::bytestream::{ReadRequest, WriteRequest};
 pub use blob::*;

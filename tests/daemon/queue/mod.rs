@@ -1,0 +1,14 @@
+//! The build queue. Most tests run twice, through JSON and through gRPC.
+
+mod agent;
+mod bad_input;
+mod buckets;
+mod cli;
+mod fixtures;
+mod json;
+mod methods;
+mod searching;
+mod states;
+mod storage;
+mod waiting;
+mod wire;
