@@ -15,7 +15,7 @@ use support::report::Report;
 use support::scaled;
 
 /// How fast the history takes completed actions and answers about them, and what it costs the cache.
-/// The names are intake, million, retention and overhead.
+/// The names are intake, million, retention, overhead and token.
 #[derive(clap::Parser)]
 struct Options {
     #[command(flatten)]
@@ -23,7 +23,7 @@ struct Options {
     /// Multiplies the amount of data. The targets are meant for 1
     #[arg(long, default_value_t = 1.0, value_parser = within(0.001..=4.0))]
     scale: f64,
-    /// Rounds of each workload of overhead, of which the best is reported
+    /// Rounds of each workload of overhead and token, of which the best is reported
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// Time limit of one such round
@@ -32,7 +32,7 @@ struct Options {
 }
 
 async fn measure(Options { common, scale, rounds, seconds }: Options) -> Result<()> {
-    common.check_names(&["intake", "million", "retention", "overhead"].map(String::from))?;
+    common.check_names(&["intake", "million", "retention", "overhead", "token"].map(String::from))?;
     let (binary, mut report) = (&common.binary, Report::default());
     if common.wants("intake") {
         intake::run(binary, scaled(100_000, scale), &mut report).await.context("intake")?;
@@ -43,9 +43,12 @@ async fn measure(Options { common, scale, rounds, seconds }: Options) -> Result<
     if common.wants("retention") {
         retention::run(binary, scaled(25_000, scale), &mut report).await.context("retention")?;
     }
+    let plan = overhead::Plan { binary, rounds, scale: scale / 4.0, limit: Duration::from_secs_f64(seconds) };
     if common.wants("overhead") {
-        let plan = overhead::Plan { binary, rounds, scale: scale / 4.0, limit: Duration::from_secs_f64(seconds) };
         plan.run(&mut report).await.context("overhead")?;
+    }
+    if common.wants("token") {
+        plan.run_token(&mut report).await.context("token")?;
     }
     report.finish();
     Ok(())

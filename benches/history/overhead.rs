@@ -1,4 +1,4 @@
-//! What recording cache traffic adds to the CPU of each cache workload.
+//! What recording cache traffic adds to the CPU of each cache workload, and what a token adds to a lookup.
 
 use crate::support::cli::Cli;
 use crate::support::load::Load;
@@ -43,6 +43,27 @@ impl Plan<'_> {
             ensure!(daemon.cli.aggregate("count(*)", "cache_totals")? == 0, "traffic is recorded although it is off");
         }
         Ok(figures.cpu_us)
+    }
+
+    async fn lookups(&self, with_token: bool) -> Result<f64> {
+        let daemon = Daemon::new(self.binary, "")?;
+        let server = daemon.start()?;
+        let (mut load, token) = (Load::connect(&server, "ac-hit").await?, daemon.cli.create_token()?);
+        let header = with_token.then(|| format!("Bearer {token}").parse()).transpose()?;
+        load.clients.iter_mut().for_each(|client| client.authorization = header.clone());
+        (load.scale, load.limit) = (self.scale, self.limit);
+        Ok(Workload::AcHit.run(&load).await?.cpu_us)
+    }
+
+    pub async fn run_token(&self, report: &mut Report) -> Result<()> {
+        let (mut without, mut with) = (f64::INFINITY, f64::INFINITY);
+        for _ in 0..self.rounds {
+            without = without.min(self.lookups(false).await?);
+            with = with.min(self.lookups(true).await?);
+        }
+        let name = format!("CPU that a token adds to ac-hit ({without:.1} to {with:.1} µs)");
+        report.figure(&name, (with / without - 1.0) * 100.0, "%", Some(Target::AtMost(10.0)));
+        Ok(())
     }
 
     pub async fn run(&self, report: &mut Report) -> Result<()> {

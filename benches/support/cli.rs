@@ -36,6 +36,11 @@ impl Cli {
         command
     }
 
+    pub fn create_token(&self) -> Result<String> {
+        let created: Value = self.json(&["token", "create", "bench", "--allow", "write"])?;
+        created["token"].as_str().map(String::from).context("there is no token")
+    }
+
     fn json<T: DeserializeOwned>(&self, arguments: &[&str]) -> Result<T> {
         let output = self.command().args(arguments).args(["--json", "--server", &self.server]).output()?;
         let name = format!("buildyard {}", arguments.join(" "));

@@ -17,7 +17,7 @@ pub struct Id(pub i64);
 impl Id {
     pub fn next(now_ms: u64, last: Option<Self>) -> Self {
         let age = now_ms.saturating_sub(EPOCH_MS).min((1 << 43) - 2) as i64;
-        let computed = ((1 << 43) - 1 - age) << 20 | i64::from(uuid::Uuid::new_v4().as_fields().1) * ID_STEP;
+        let computed = (((1 << 43) - 1 - age) << 20) + i64::from(uuid::Uuid::new_v4().as_fields().1) * ID_STEP;
         Self(last.map_or(computed, |last| computed.min(last.0 - ID_STEP)))
     }
 

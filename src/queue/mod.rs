@@ -90,7 +90,8 @@ impl Queue {
         buckets.refresh(Some(options.sources));
         let refreshed = buckets.clone();
         let refresher = Task::spawn("queue-buckets", options.refresh, Bell::default(), move || {
-            Ok::<_, Infallible>(refreshed.refresh(None))
+            refreshed.refresh(None);
+            Ok::<_, Infallible>(())
         });
         let paused = store
             .log

@@ -2,7 +2,7 @@
 
 use super::channel::Channel;
 use super::identity::NOBODY;
-use super::messages::{Command, Confinement, Ending, Note, Setup};
+use super::messages::{Command, Confinement, Ending, Note, Setup, Usage};
 use super::{Identity, OWN_INPUTS, root, syscalls};
 use crate::base::text::quote;
 use rustix::fs::{Gid, Uid};
@@ -11,7 +11,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, PipeWriter, Write};
 use std::os::fd::AsFd;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -23,16 +23,25 @@ const OPEN_FILES: u64 = 65_536;
 const NICENESS: i32 = 5;
 
 pub fn run(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) {
-    let ending = launch(setup, command, logs, keeper).unwrap_or_else(|error| Ending::Failed(error.to_string()));
+    let mut usage = Usage::default();
+    let ending =
+        launch(setup, command, logs, keeper, &mut usage).unwrap_or_else(|error| Ending::Failed(error.to_string()));
     let _ = keeper.send(&Note::Ended(ending), None);
     if setup.confinement.is_some() {
         // The kernel would end them for us, but would not count what they have used.
         syscalls::end_namespace(0);
-        while process::wait(WaitOptions::empty()).is_ok() {}
+        while syscalls::reap(&mut usage).is_some() {}
+        let _ = keeper.send(&Note::Alone(usage), None);
     }
 }
 
-fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) -> io::Result<Ending> {
+fn launch(
+    setup: &Setup,
+    command: &Command,
+    logs: [PipeWriter; 2],
+    keeper: &Channel,
+    usage: &mut Usage,
+) -> io::Result<Ending> {
     process::setsid()?;
     // Unconfined it does nothing, which lets us outlive a script's `kill 0`.
     syscalls::end_namespace_on_sigterm();
@@ -76,7 +85,7 @@ fn launch(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Chan
         started => started,
     };
     match started {
-        Ok(child) => wait_for(child),
+        Ok(child) => wait_for(child, usage),
         Err(error) => {
             let is_absent = error.kind() == ErrorKind::NotFound;
             let hint = "; the sandbox shows only system folders and the setting execution.read_only_paths";
@@ -141,13 +150,9 @@ fn spawn(process: &mut std::process::Command, limits: Vec<(Resource, u64)>) -> i
 }
 
 /// Orphans become our children, and are waited for on the way.
-fn wait_for(child: Pid) -> io::Result<Ending> {
-    loop {
-        if let Some((pid, status)) = rustix::io::retry_on_intr(|| process::wait(WaitOptions::empty()))?
-            && pid == child
-        {
-            let exited = || Ending::Exited(status.exit_status().unwrap_or(1));
-            return Ok(status.terminating_signal().map_or_else(exited, Ending::Signalled));
-        }
-    }
+fn wait_for(child: Pid, usage: &mut Usage) -> io::Result<Ending> {
+    let (_, status) = std::iter::from_fn(|| syscalls::reap(usage))
+        .find(|(pid, _)| *pid == child)
+        .ok_or_else(io::Error::last_os_error)?;
+    Ok(status.signal().map_or(Ending::Exited(status.code().unwrap_or(1)), Ending::Signalled))
 }

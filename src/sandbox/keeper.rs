@@ -5,7 +5,7 @@ use super::messages::{Command, Ending, Limit, Note, Report, Setup, Usage};
 use super::usage::Inspector;
 use super::{LOGS, first, root, syscalls};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{self, Pid, PidfdFlags, Signal};
+use rustix::process::{self, Pid, Signal};
 use rustix::thread::UnshareFlags;
 use std::fs::{self, File};
 use std::io::{self, PipeReader, Read, Write};
@@ -76,6 +76,8 @@ impl Network {
 }
 
 fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report, Option<OwnedFd>)> {
+    // The last command's first process has taken its namespaces down meanwhile, which means waiting for the kernel.
+    while syscalls::reap(&mut Usage::default()).is_some() {}
     let own = UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS;
     let namespaces = if setup.confinement.is_some() { own } else { UnshareFlags::empty() };
     let ((stdout, to_stdout), (stderr, to_stderr), (ours, theirs)) = (io::pipe()?, io::pipe()?, UnixStream::pair()?);
@@ -88,10 +90,11 @@ fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report
     let log = |pipe, path| Log { pipe: Some(pipe), path, file: None, room: setup.limits.log };
     let mut logs = [log(stdout, LOGS[0]), log(stderr, LOGS[1])];
 
-    let mut notes = Notes { channel: ours.map(Channel), proc: None, tree: None, ending: None };
+    let mut notes = Notes { channel: ours.map(Channel), ..Notes::default() };
     let watched = watch(first, setup, command, daemon, &mut logs, &mut notes);
     let duration = began.elapsed();
-    let usage = end_all(first, setup.confinement.is_some());
+    notes.read();
+    let usage = notes.usage.take().unwrap_or_else(|| end_all(first, setup.confinement.is_some()));
     let mut over = watched?;
     for log in &mut logs {
         // An unconfined command may have passed its pipe to a process that is not ours to end.
@@ -100,7 +103,6 @@ fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report
             over = over.or(log.drain()?);
         }
     }
-    notes.read();
     let Notes { ending, tree, .. } = notes;
     if ending == Some(Ending::Signalled(Signal::XFSZ.as_raw())) {
         over = over.or(Some(Limit::Disk));
@@ -109,7 +111,7 @@ fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report
     Ok((Report { ending: over.map(Ending::Over).or(ending).unwrap_or_else(lost), duration, usage }, tree))
 }
 
-/// Returns when `first` has ended or must be ended.
+/// Returns when `first` has hung up or must be ended.
 fn watch(
     first: Pid,
     setup: &Setup,
@@ -118,13 +120,15 @@ fn watch(
     logs: &mut [Log; 2],
     notes: &mut Notes,
 ) -> io::Result<Option<Limit>> {
-    let (exit, deadline) = (process::pidfd_open(first, PidfdFlags::empty())?, Instant::now() + command.timeout);
+    let deadline = Instant::now() + command.timeout;
     let mut inspector = Inspector::new(setup, command.own_input_bytes);
     let over = 'watch: loop {
         let wait = deadline.min(inspector.next_time()).saturating_duration_since(Instant::now());
         let pipes = logs.iter().flat_map(|log| &log.pipe).map(AsFd::as_fd);
-        let files = [exit.as_fd(), daemon.0.as_fd()].into_iter().chain(pipes);
-        let mut files: Vec<_> = files.map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN)).collect();
+        let Some(hangup) = notes.hangup() else { return Ok(None) };
+        let readable =
+            [daemon.0.as_fd()].into_iter().chain(pipes).map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        let mut files: Vec<_> = [hangup].into_iter().chain(readable).collect();
         rustix::io::retry_on_intr(|| poll(&mut files, Some(&timespec(wait))))?;
         let ready: Vec<_> = files.iter().map(|file| !file.revents().is_empty()).collect();
         if ready[0] {
@@ -145,9 +149,9 @@ fn watch(
             break limit;
         }
     };
-    if setup.confinement.is_some() {
+    if let Some(hangup) = notes.hangup().filter(|_| setup.confinement.is_some()) {
         process::kill_process(first, Signal::TERM)?;
-        poll(&mut [PollFd::new(&exit, PollFlags::IN)], Some(&timespec(GRACE)))?;
+        poll(&mut [hangup], Some(&timespec(GRACE)))?;
     }
     Ok(Some(over))
 }
@@ -185,14 +189,21 @@ fn children() -> impl Iterator<Item = Pid> {
 }
 
 /// What the first process has said so far.
+#[derive(Default)]
 struct Notes {
     channel: Option<Channel>,
     proc: Option<OwnedFd>,
     tree: Option<OwnedFd>,
     ending: Option<Ending>,
+    usage: Option<Usage>,
 }
 
 impl Notes {
+    /// `None` if that has happened.
+    fn hangup(&self) -> Option<PollFd<'_>> {
+        self.channel.as_ref().map(|channel| PollFd::new(&channel.0, PollFlags::empty()))
+    }
+
     fn read(&mut self) -> &Self {
         while let Some(channel) =
             self.channel.as_ref().filter(|channel| channel.has_news(Duration::ZERO).unwrap_or(false))
@@ -201,6 +212,7 @@ impl Notes {
                 Ok((Note::Proc, folder)) => self.proc = folder,
                 Ok((Note::Tree, folder)) => self.tree = folder,
                 Ok((Note::Ended(ending), _)) => self.ending = Some(ending),
+                Ok((Note::Alone(usage), _)) => self.usage = Some(usage),
                 Err(_) => self.channel = None,
             }
         }

@@ -87,6 +87,8 @@ pub enum Note {
     Proc,
     Tree,
     Ended(Ending),
+    /// No other process of the command is left.
+    Alone(Usage),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -7,9 +7,9 @@ use std::ffi::{CString, c_int, c_long, c_void};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 fn checked(result: c_long) -> io::Result<c_long> {
@@ -60,11 +60,11 @@ pub fn spawn(
 }
 
 /// Waits for any child, and adds what it and the children that it waited for have used. `None` if there is no child.
-pub fn reap(usage: &mut Usage) -> Option<Pid> {
-    // SAFETY: zeros are a valid rusage, and wait4 writes nothing else.
-    let (pid, used) = unsafe {
-        let mut used: libc::rusage = std::mem::zeroed();
-        (libc::wait4(-1, std::ptr::null_mut(), libc::__WALL, &mut used), used)
+pub fn reap(usage: &mut Usage) -> Option<(Pid, ExitStatus)> {
+    // SAFETY: zeros are a valid rusage, and wait4 writes only to its two arguments.
+    let (pid, status, used) = unsafe {
+        let (mut status, mut used): (c_int, libc::rusage) = std::mem::zeroed();
+        (libc::wait4(-1, &mut status, libc::__WALL, &mut used), status, used)
     };
     let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
     usage.user += time(used.ru_utime);
@@ -76,7 +76,7 @@ pub fn reap(usage: &mut Usage) -> Option<Pid> {
     usage.blocks_written += used.ru_oublock;
     usage.voluntary_switches += used.ru_nvcsw;
     usage.involuntary_switches += used.ru_nivcsw;
-    Pid::from_raw(pid.max(0))
+    Some((Pid::from_raw(pid.max(0))?, ExitStatus::from_raw(status)))
 }
 
 /// Ends all other processes of our PID namespace. It does nothing unless we are the first of one.

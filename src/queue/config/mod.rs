@@ -80,7 +80,7 @@ impl Bucket {
     }
 }
 
-type LastGood = HashMap<Place, (Arc<Source>, Vec<Arc<Bucket>>)>;
+type LastGood = HashMap<Place, sources::Content>;
 
 #[derive(Default)]
 pub struct Buckets {

@@ -13,6 +13,8 @@ use std::sync::Arc;
 const BRANCHES: [&str; 2] = ["refs/heads/infra/config", "refs/remotes/origin/infra/config"];
 const LONGEST_FILE: u64 = 1 << 20;
 
+pub type Content = (Arc<Source>, Vec<Arc<Bucket>>);
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Place {
     File(PathBuf),
@@ -41,7 +43,7 @@ impl Place {
     }
 
     /// `None` if it is still at the revision `known`.
-    pub fn read(&self, known: Option<&str>) -> Result<Option<(Arc<Source>, Vec<Arc<Bucket>>)>, String> {
+    pub fn read(&self, known: Option<&str>) -> Result<Option<Content>, String> {
         let path = self.path();
         let (text, revision, url) = match self {
             Self::File(_) => {
