@@ -30,12 +30,17 @@ pub struct Caller {
     pub name: String,
     pub permissions: Permissions,
     pub groups: Vec<String>,
+    is_token: bool,
     revoked: AtomicBool,
 }
 
 impl Caller {
     pub fn new(name: String, permissions: Permissions, groups: Vec<String>) -> Arc<Self> {
-        Arc::new(Self { name, permissions, groups, revoked: false.into() })
+        Arc::new(Self { name, permissions, groups, is_token: false, revoked: false.into() })
+    }
+
+    fn of_token(name: String, permissions: Permissions, groups: Vec<String>) -> Arc<Self> {
+        Arc::new(Self { name, permissions, groups, is_token: true, revoked: false.into() })
     }
 
     /// As the queue's ACLs name it.
@@ -57,7 +62,7 @@ impl Caller {
 
     /// For calls that go on for long.
     pub fn require_unrevoked(&self) -> Result<(), Refusal> {
-        if self.is_revoked() { Err(Refusal::WrongToken) } else { Ok(()) }
+        if self.is_revoked() { Err(if self.is_token { Refusal::WrongToken } else { Refusal::Changed }) } else { Ok(()) }
     }
 }
 
@@ -72,7 +77,7 @@ pub enum Peer {
     Unknown,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Refusal {
     #[error("the token is wrong or has been revoked")]
     WrongToken,
@@ -82,6 +87,8 @@ pub enum Refusal {
     Unidentified(Permission),
     #[error("this needs the permission `{permission}`, which {}", if caller == ANONYMOUS { "the setting auth.anonymous does not give".into() } else { format!("{caller:?} does not have") })]
     Denied { permission: Permission, caller: String },
+    #[error("a reload has changed what this caller may do; call again")]
+    Changed,
     #[error("{0}")]
     Browser(String),
 }
@@ -113,8 +120,19 @@ impl Access {
         Ok(Self { tokens: Tokens::open(store, clock)?, admin, is_local, rules: RwLock::new(rules(options, is_local)) })
     }
 
+    /// The open calls of those whose rights change are ended.
     pub fn reload(&self, options: Options) {
-        *self.rules.write() = rules(options, self.is_local);
+        let (mut new, mut current) = (rules(options, self.is_local), self.rules.write());
+        for old in current.1.certificates.iter().chain([&current.0]) {
+            let is_same = |new: &&mut Arc<Caller>| {
+                (&new.name, new.permissions, &new.groups) == (&old.name, old.permissions, &old.groups)
+            };
+            match new.1.certificates.iter_mut().chain([&mut new.0]).find(is_same) {
+                Some(new) => *new = old.clone(),
+                None => old.revoke(),
+            }
+        }
+        *current = new;
     }
 
     pub fn admit(&self, peer: &Peer, token: Option<&[u8]>, need: Need) -> Result<Arc<Caller>, Refusal> {

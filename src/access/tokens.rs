@@ -51,7 +51,7 @@ pub struct Tokens {
 }
 
 fn entry(name: String, Stored { hash, permissions, groups, created_ms }: Stored) -> (blake3::Hash, (Arc<Caller>, u64)) {
-    (hash.into(), (Caller::new(name, permissions, groups), created_ms))
+    (hash.into(), (Caller::of_token(name, permissions, groups), created_ms))
 }
 
 fn check_name(name: &str, what: &str) -> Result<(), Error> {

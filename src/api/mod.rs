@@ -33,6 +33,25 @@ pub struct Domains {
     pub store: Arc<Store>,
 }
 
+/// Counts the calls of a connection that are silent because they wait for something, and so keep it from being idle.
+#[derive(Clone, Default)]
+pub struct Waiters(Arc<Handle>);
+
+/// Each waiter holds a clone.
+#[derive(Clone, Default)]
+struct Handle(Arc<()>);
+
+impl Waiters {
+    /// It counts until the result is dropped.
+    fn add(&self) -> impl Send + use<> {
+        Handle::clone(&self.0)
+    }
+
+    pub fn any(&self) -> bool {
+        Arc::strong_count(&self.0.0) > 1
+    }
+}
+
 pub struct Api {
     access: Arc<Access>,
     cache: Arc<Cache>,
@@ -77,9 +96,9 @@ impl Api {
     }
 
     /// gRPC and HTTP share every listener; the content type tells them apart.
-    pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
+    pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer, waiters: Waiters) -> Response<Body> {
         if admission::is_grpc(&request) {
-            grpc::serve(self, request, peer).await
+            grpc::serve(self, request, peer, waiters).await
         } else {
             Box::pin(http::serve(self, request, peer)).await
         }

@@ -10,7 +10,7 @@ const BUDGET: u64 = 160 * MIB;
 /// Apart from the rest, so that a download that holds buffers can always get a decoder in the end.
 const DECODER_BUDGET: u64 = 40 * MIB;
 /// Calls that need no more than this are not counted, and so never wait behind large ones.
-const UNCOUNTED: u64 = 80 * KIB;
+pub const UNCOUNTED: u64 = 80 * KIB;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]

@@ -49,23 +49,25 @@ pub struct CheckArguments {
     json: bool,
 }
 
-/// Returns the events and the bytes.
-async fn download(target: &Target, out: &mut impl Write, name: &Path) -> Result<(u64, u64)> {
+/// Returns the events, the bytes, and the events that are damaged.
+async fn download(target: &Target, out: &mut impl Write, name: &Path) -> Result<(u64, u64, u64)> {
     let mut pieces = AdminClient::new(target.connect().await?).backup(BackupRequest {}).await?.into_inner();
-    let (progress, mut events, mut bytes) = (Progress::new(), 0, 0);
+    let (progress, mut events, mut bytes, mut damaged) = (Progress::new(), 0, 0, 0);
     while let Some(piece) = pieces.message().await? {
         out.write_all(&piece.data).map_err(|error| anyhow::anyhow!("cannot write {}: {error}", name.display()))?;
-        (events, bytes) = (piece.events, bytes + piece.data.len() as u64);
+        (events, bytes, damaged) = (piece.events, bytes + piece.data.len() as u64, piece.damaged_events);
         progress.show("Backing up", events, piece.total_events);
     }
     out.flush().at(name)?;
-    Ok((events, bytes))
+    Ok((events, bytes, damaged))
 }
 
 pub async fn backup(BackupArguments { file, target }: BackupArguments) -> Result<()> {
     if file == Path::new("-") {
         ensure!(!io::stdout().is_terminal(), "a backup is not for a terminal; name a file");
-        return download(&target, &mut io::stdout().lock(), Path::new("to standard output")).await.map(drop);
+        let (.., damaged) = download(&target, &mut io::stdout().lock(), Path::new("to standard output")).await?;
+        ensure!(damaged == 0, "the backup lacks the content of {damaged} damaged event(s)");
+        return Ok(());
     }
     // A device or a pipe must not be replaced by a file.
     ensure!(
@@ -76,10 +78,17 @@ pub async fn backup(BackupArguments { file, target }: BackupArguments) -> Result
     let unfinished = file.with_added_extension(format!("{}.{}", std::process::id(), files::UNFINISHED));
     let mut out = File::options().write(true).create_new(true).mode(0o600).open(&unfinished).at(&file)?;
     let write = async {
-        let counts = download(&target, &mut out, &file).await?;
-        out.sync_all().and_then(|()| fs::rename(&unfinished, &file)).at(&file)?;
+        let (events, bytes, damaged) = download(&target, &mut out, &file).await?;
+        // The older backup may be the only good copy of those.
+        let name = if damaged > 0 { file.with_added_extension("damaged") } else { file.clone() };
+        out.sync_all().and_then(|()| fs::rename(&unfinished, &name)).at(&name)?;
         std::path::absolute(&file)?.parent().map_or(Ok(()), files::sync_folder)?;
-        anyhow::Ok(counts)
+        ensure!(
+            damaged == 0,
+            "the backup lacks the content of {damaged} damaged event(s), so it is in {} and replaces nothing",
+            name.display()
+        );
+        anyhow::Ok((events, bytes))
     };
     let outcome = tokio::select! {
         outcome = write => outcome,

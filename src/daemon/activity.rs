@@ -1,6 +1,6 @@
 //! Tells a connection that is in use from one that is idle or only trickles.
 
-use crate::api::Body;
+use crate::api::{Body, Waiters};
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use std::io::{self, IoSlice};
@@ -15,6 +15,7 @@ const ENOUGH_BYTES: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct Activity {
+    pub waiters: Waiters,
     has_moved: AtomicBool,
     received: AtomicUsize,
 }
@@ -31,7 +32,7 @@ impl Activity {
 
     /// Whether the connection was in use since the last look.
     pub fn look(&self) -> bool {
-        self.has_moved.swap(false, Relaxed) | (self.received.swap(0, Relaxed) >= ENOUGH_BYTES)
+        self.has_moved.swap(false, Relaxed) | (self.received.swap(0, Relaxed) >= ENOUGH_BYTES) | self.waiters.any()
     }
 }
 

@@ -176,7 +176,7 @@ impl Connections {
                         format!("the daemon has {max} connections, which is the setting connections.max"),
                     )
                 } else {
-                    api.serve(request, peer).await
+                    api.serve(request, peer, activity.waiters.clone()).await
                 };
                 Ok::<_, Infallible>(response.map(|body| Watched(body, activity)))
             }

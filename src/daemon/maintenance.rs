@@ -110,11 +110,13 @@ pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> 
         }
     }
 
-    findings
-        .repairable
-        .extend(history::check_sql(&sql_folder).err().map(|why| format!("the SQL file is damaged: {why}")));
+    let sql = history::check_sql(&sql_folder);
+    findings.repairable.extend(sql.as_ref().err().map(|why| format!("the SQL file is damaged: {why}")));
     if repair {
-        files::remove_tree(&sql_folder)?;
+        // Beside a damaged log it may be the only copy of some events.
+        if findings.unrepairable.is_empty() || sql.is_err() {
+            files::remove_tree(&sql_folder)?;
+        }
         findings.repaired = std::mem::take(&mut findings.repairable);
     }
     Ok(findings)

@@ -160,8 +160,9 @@ impl Queue {
         ending: Ending,
     ) -> Result<wire::Build, Error> {
         let wire::CompleteRequest { id, lease_key, result_details_json, url, new_tags, .. } = request;
-        let (key, details) = (input::url(&url).and(given(lease_key))?, input::details(&result_details_json)?);
+        let key = input::url(&url).and(given(lease_key))?;
         let complete = move |build: &mut Build, now_ms| {
+            let details = input::details(&result_details_json)?;
             let (progress, tags) = (&build.progress, input::tags(&build.request.tags, new_tags)?);
             if progress.phase == Phase::Completed(ending)
                 && build.report.details == details

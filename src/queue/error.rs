@@ -17,6 +17,8 @@ pub enum Error {
     #[error("there is no bucket {0:?}")]
     NoBucket(String),
     #[error(transparent)]
+    Refused(#[from] crate::access::Refusal),
+    #[error(transparent)]
     Store(#[from] store::Error),
 }
 
@@ -29,13 +31,13 @@ impl Error {
             Self::CannotLease(_) => "CANNOT_LEASE_BUILD",
             Self::LeaseExpired(_) => "LEASE_EXPIRED",
             Self::Completed(_) => "BUILD_IS_COMPLETED",
-            Self::Forbidden(_) | Self::NoBucket(_) | Self::Store(_) => return None,
+            Self::Forbidden(_) | Self::Refused(_) | Self::NoBucket(_) | Self::Store(_) => return None,
         })
     }
 
     /// For an item of a batch, which has no status of its own.
     pub fn to_item(&self) -> crate::proto::buildyard::QueueError {
-        let unnamed = if let Self::Forbidden(_) = self { "PERMISSION_DENIED" } else { "INTERNAL" };
+        let unnamed = if let Self::Forbidden(_) | Self::Refused(_) = self { "PERMISSION_DENIED" } else { "INTERNAL" };
         crate::proto::buildyard::QueueError {
             reason: self.reason().unwrap_or(unnamed).into(),
             message: self.to_string(),

@@ -3,6 +3,7 @@
 //! Each change of a build is an event in the log, and its lease is in the lease table. An expiry or a timeout needs no
 //! event to hold: every reading works it out from the clock, and it is stored a moment later.
 
+mod batch;
 mod build;
 mod building;
 pub mod config;
@@ -19,6 +20,7 @@ mod sql;
 mod tables;
 mod writing;
 
+pub use batch::run as run_batch;
 pub use error::Error;
 pub use input::{batch as check_batch, cancel_batch as check_cancel_batch};
 

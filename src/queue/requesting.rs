@@ -130,9 +130,10 @@ impl Queue {
         caller: &Arc<Caller>,
         request: wire::CancelRequest,
     ) -> Result<wire::Build, Error> {
-        let (caller, details) = (caller.clone(), input::details(&request.result_details_json)?);
+        let caller = caller.clone();
         let cancel = move |queue: &Self, build: &mut Build| {
             queue.buckets.require(&caller, &build.progress.bucket, Role::Scheduler)?;
+            let details = input::details(&request.result_details_json)?;
             match build.progress.phase.ending().map(Ending::verdict) {
                 Some(Verdict::Canceled) => return Ok(Step::Nothing),
                 Some(_) => return Err(Error::Completed(build.id.0)),

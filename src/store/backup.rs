@@ -63,8 +63,9 @@ fn write_item(out: &mut impl Write, item: &Item) -> Result<(), Error> {
 }
 
 impl Store {
-    /// It waits for the disk and for `out`. Only one may run at a time.
-    pub fn back_up(&self, mut out: impl Write, progress: Progress<'_>) -> Result<(), Error> {
+    /// It waits for the disk and for `out`. Only one may run at a time. Returns the number of events that are
+    /// damaged, and so went in without their content.
+    pub fn back_up(&self, mut out: impl Write, progress: Progress<'_>) -> Result<u64, Error> {
         let (log, _hold) = (&*self.log, Hold(self));
         self.committer.lock().backup = Some(Default::default());
         let Bounds { floor, head: first_head } = log.bounds();
@@ -85,16 +86,17 @@ impl Store {
             write_item(&mut out, &Item::State(key.to_vec(), Some(value.to_vec())))?;
         }
         let written = |sequence: u64| progress(sequence + 1 - floor.sequence, first_head.sequence - floor.sequence);
-        log.write_records(&mut out, floor.sequence..first_head.sequence, written)?;
+        let mut damaged = log.write_records(&mut out, floor.sequence..first_head.sequence, written)?;
 
         let (changes, head) = {
             let mut committer = self.committer.lock();
             (committer.backup.replace(Default::default()).unwrap_or_default(), log.bounds().head)
         };
-        log.write_records(&mut out, first_head.sequence..head.sequence, written)?;
+        damaged += log.write_records(&mut out, first_head.sequence..head.sequence, written)?;
         changes.into_iter().try_for_each(|(key, value)| write_item(&mut out, &Item::State(key, value)))?;
         write_item(&mut out, &Item::End)?;
-        Ok(out.finish()?.flush()?)
+        out.finish()?.flush()?;
+        Ok(damaged)
     }
 
     /// Fills the new `folder` from a backup, all but the indices. After an error it is good only for removal.
@@ -184,17 +186,19 @@ fn read_item(items: &mut impl Read) -> Result<Item, Error> {
 }
 
 impl Log {
-    fn write_records(&self, out: &mut impl Write, sequences: Range<u64>, written: impl Fn(u64)) -> Result<(), Error> {
-        let mut records = self.records(sequences.clone());
+    fn write_records(&self, out: &mut impl Write, sequences: Range<u64>, written: impl Fn(u64)) -> Result<u64, Error> {
+        let (mut records, mut damaged) = (self.records(sequences.clone()), 0);
         for sequence in sequences {
             let record = records.next().transpose()?.filter(|record| record.sequence == sequence);
             let record = record.ok_or_else(|| Error::Damaged(format!("event {sequence} is missing")))?;
-            let Stored { topic, time_ms, key, is_counted, end, attachment, .. } = record.stored;
-            let attachment = self.readable(&attachment)?;
+            let Stored { topic, time_ms, key, is_counted, end, body, attachment: part } = record.stored;
+            let attachment = self.readable(&part)?;
+            let is_lost = |part: &Part, content: &Bytes| matches!(part, Part::External { .. }) && content.is_empty();
+            damaged += u64::from(is_lost(&body, &record.body) || is_lost(&part, &attachment));
             write_item(out, &Item::Record { topic, time_ms, key, is_counted, end, body: record.body, attachment })?;
             written(sequence);
         }
-        Ok(())
+        Ok(damaged)
     }
 
     /// Empty if it is damaged: one bad sector must not stop replay, retention and backups for good.

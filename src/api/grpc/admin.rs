@@ -64,7 +64,8 @@ pub async fn backup(api: Arc<Api>, mut call: Call) -> Reply {
         let progress = Cell::new((0, 0));
         let send = |data: &[u8]| {
             let (events, total_events) = progress.get();
-            let piece = Framed::message(&BackupPiece { data: data.to_vec().into(), events, total_events });
+            let piece =
+                Framed::message(&BackupPiece { data: data.to_vec().into(), events, total_events, damaged_events: 0 });
             let is_wanted = !api.stopping.is_cancelled()
                 && call.caller.require_unrevoked().is_ok()
                 && sender.blocking_send(Ok(piece)).is_ok();
@@ -75,7 +76,16 @@ pub async fn backup(api: Arc<Api>, mut call: Call) -> Reply {
             .back_up(BufWriter::with_capacity(PIECE, Pieces(send)), &|done, total| progress.set((done, total)));
         drop(turn);
         match outcome {
-            Ok(()) => tracing::info!(events = progress.get().0, by = call.caller.name, "made a backup"),
+            Ok(damaged_events) => {
+                let (events, total_events) = progress.get();
+                tracing::info!(events, damaged_events, by = call.caller.name, "made a backup");
+                let _ = sender.blocking_send(Ok(Framed::message(&BackupPiece {
+                    data: Default::default(),
+                    events,
+                    total_events,
+                    damaged_events,
+                })));
+            }
             // The client may have gone.
             Err(error) => drop(sender.blocking_send(Err(error.into()))),
         }

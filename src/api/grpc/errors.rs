@@ -84,6 +84,7 @@ impl From<queue::Error> for Status {
     fn from(error: queue::Error) -> Self {
         use queue::Error::*;
         let code = match &error {
+            Refused(refusal) => return refusal.clone().into(),
             Invalid(_) => Code::InvalidArgument,
             NotFound(_) | NoBucket(_) => Code::NotFound,
             CannotLease(_) | LeaseExpired(_) | Completed(_) => Code::FailedPrecondition,
@@ -96,10 +97,12 @@ impl From<queue::Error> for Status {
 
 impl From<access::Refusal> for Status {
     fn from(refusal: access::Refusal) -> Self {
-        Self::new(
-            if refusal.is_unauthenticated() { Code::Unauthenticated } else { Code::PermissionDenied },
-            refusal.to_string(),
-        )
+        let code = match refusal {
+            access::Refusal::Changed => Code::Unavailable,
+            _ if refusal.is_unauthenticated() => Code::Unauthenticated,
+            _ => Code::PermissionDenied,
+        };
+        Self::new(code, refusal.to_string())
     }
 }
 

@@ -4,9 +4,9 @@
 //! budget before it buffers one, or to hold a reservation until the socket has taken a reply.
 
 use crate::access::Caller;
-use crate::api::Api;
 use crate::api::body::{self, Body, PROMPTLY};
-use crate::base::memory::{Memory, Reservation, tie};
+use crate::api::{Api, Waiters};
+use crate::base::memory::{Memory, Reservation, UNCOUNTED, tie};
 use crate::base::size::{KIB, MIB, Size};
 use crate::history::Recorder;
 use crate::proto::{self, raw};
@@ -32,6 +32,8 @@ pub type Reply = Result<Response<Body>, Status>;
 /// A request, from which messages are read.
 pub struct Call {
     pub caller: Arc<Caller>,
+    pub waiters: Waiters,
+    max_message: u64,
     request: Request<Incoming>,
     unread: Bytes,
     memory: Memory,
@@ -45,9 +47,11 @@ pub struct Call {
 pub struct Oversized(u32);
 
 impl Call {
-    pub fn new(request: Request<Incoming>, caller: Arc<Caller>, memory: Memory) -> Self {
+    pub fn new(request: Request<Incoming>, caller: Arc<Caller>, waiters: Waiters, memory: Memory) -> Self {
         Self {
             caller,
+            waiters,
+            max_message: MAX_MESSAGE,
             request,
             unread: Bytes::new(),
             memory,
@@ -61,6 +65,11 @@ impl Call {
     pub fn oversized_is(&mut self, code: Code) -> &mut Self {
         self.oversized = code;
         self
+    }
+
+    /// For a caller who has no claim on the memory budget.
+    pub fn allow_only_small_messages(&mut self) {
+        (self.max_message, self.oversized) = (UNCOUNTED, Code::PermissionDenied);
     }
 
     pub fn into_request(self) -> Request<Incoming> {
@@ -115,9 +124,12 @@ impl Call {
     /// `None` when the client has closed its side.
     pub async fn next_message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
         self.reservation = Reservation::default();
-        let Some(encoded) = self.next_encoded(MAX_MESSAGE).await? else { return Ok(None) };
+        let Some(encoded) = self.next_encoded(self.max_message).await? else { return Ok(None) };
         let encoded = encoded.map_err(|Oversized(length)| {
-            Status::new(self.oversized, format!("the message has {length} bytes; the limit is {}", Size(MAX_MESSAGE)))
+            Status::new(
+                self.oversized,
+                format!("the message has {length} bytes; the limit is {}", Size(self.max_message)),
+            )
         });
         let message;
         (message, self.reservation) = encoded?;

@@ -64,9 +64,9 @@ pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
     let hidden = (!api.queue.is_all_readable(&call.caller)).then_some(SQL_PREFIX);
     let names_hidden = hidden.is_some_and(|prefix| sql.to_ascii_lowercase().contains(prefix));
     match api.history.query(sql, hidden).await {
-        Err(Error::Invalid(why)) if names_hidden => Err(Status::permission_denied(format!(
-            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin` ({why})"
-        ))),
+        Err(Error::Invalid(_)) if names_hidden => Err(Status::permission_denied(
+            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin` ",
+        )),
         outcome => framing::reply(&outcome?),
     }
 }

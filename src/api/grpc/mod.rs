@@ -16,7 +16,7 @@ mod standard;
 
 pub use standard::StandardServices;
 
-use super::{Api, Body};
+use super::{Api, Body, Waiters};
 use crate::access::{Need, Peer};
 use crate::base::text::quote;
 use crate::proto::buildyard::GetStatusRequest;
@@ -131,7 +131,7 @@ const ROUTES: &[Route] = routes! {
     }
 };
 
-pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
+pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer, waiters: Waiters) -> Response<Body> {
     let (began, path) = (Instant::now(), request.uri().path());
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let Some(route) = ROUTES.iter().find(|route| route.method == method && route.service == service) else {
@@ -139,7 +139,7 @@ pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Res
         return framing::failure(Status::unimplemented(format!("buildyard has no method {}", quote(path))));
     };
     let reply = match api.admit(&request, &peer, route.need) {
-        Ok(caller) => (route.handler)(api.clone(), Call::new(request, caller, api.memory.clone())).await,
+        Ok(caller) => (route.handler)(api.clone(), Call::new(request, caller, waiters, api.memory.clone())).await,
         Err(refusal) => Err(refusal.into()),
     };
     api.metrics.count_request(

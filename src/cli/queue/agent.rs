@@ -17,7 +17,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::ExitStatus;
+use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::{SignalKind, signal};
@@ -83,9 +83,9 @@ pub async fn run(arguments: Arguments, target: &Target) -> Result<()> {
     ensure!(arguments.lease.0 >= Duration::from_secs(1), "--lease must be at least 1s");
     let (stop, mut terminate, mut interrupt) =
         (CancellationToken::new(), signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let stopper = stop.clone();
+    let (stopper, mut hangup) = (stop.clone(), signal(SignalKind::hangup())?);
     tokio::spawn(async move {
-        tokio::select!(_ = terminate.recv() => {}, _ = interrupt.recv() => {});
+        tokio::select!(_ = terminate.recv() => {}, _ = interrupt.recv() => {}, _ = hangup.recv() => {});
         stopper.cancel();
     });
     let (mut client, mut is_away) = (client(target.connect_on_demand()?), false);
@@ -175,6 +175,7 @@ impl Held<'_> {
             }
         };
         let group = child.id().and_then(|pid| Pid::from_raw(pid as i32));
+        let _guard = group.map(guard).transpose().inspect_err(|_| drop(child.start_kill()))?;
         let mut keeping = std::pin::pin!(self.keep_lease());
         let exit = tokio::select! {
             exit = child.wait() => Some(Ok(exit?)),
@@ -183,11 +184,13 @@ impl Held<'_> {
             () = stop.cancelled() => None,
         };
         if let Some(Err(lost)) = exit {
-            end(&mut child, group).await;
+            // After a cancellation or a reset it is too late for haste.
+            let is_running_out = lost.code() == tonic::Code::DeadlineExceeded;
+            end(&mut child, group, if is_running_out { self.until.get() } else { Instant::now() + GRACE }).await;
             return Err(lost.into());
         }
         // Nobody else may get the build while any part of the command runs.
-        let ending = end(&mut child, group);
+        let ending = end(&mut child, group, Instant::now() + GRACE);
         futures_util::future::select(
             std::pin::pin!(ending),
             std::pin::pin!(keeping.then(|_| std::future::pending::<()>())),
@@ -226,13 +229,6 @@ impl Held<'_> {
         command.env("BUILDYARD_BUILD_ID", build.id.to_string()).env("BUILDYARD_BUCKET", &build.bucket);
         command.env(TAGS, tags_variable(&build.tags)).env("BUILDYARD_BUILD_REQUEST_ID", uri);
         command.env("BUILDYARD_PARAMETERS_FILE", parameters).env("BUILDYARD_REPORT_FILE", folder.join("report.json"));
-        // If we are killed, the lease ends, and so must the command.
-        let end_with_us = || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
-        #[allow(unsafe_code)]
-        // SAFETY: that is one system call, which neither allocates nor locks.
-        unsafe {
-            command.pre_exec(end_with_us)
-        };
         command.spawn().with_context(|| format!("cannot run {}", words[0]))
     }
 
@@ -253,7 +249,11 @@ impl Held<'_> {
                 sent.set(Instant::now());
                 client.heartbeat(request).await
             };
-            match self.persist(beat).await {
+            // The command must be gone by the time that someone else can have the build.
+            let in_time = timeout_at(self.until.get() - GRACE.min(self.lease / 6), self.persist(beat)).await;
+            match in_time
+                .unwrap_or_else(|_| Err(Status::deadline_exceeded("the lease is running out while the daemon is away")))
+            {
                 Ok(_) => self.until.set(sent.get() + self.lease),
                 Err(status) => return status,
             }
@@ -354,10 +354,23 @@ fn tags_variable(tags: &[String]) -> String {
     json!(tags).to_string()
 }
 
+/// Ends the command should we be killed, when nobody keeps its lease. It learns of that from the end of its input.
+fn guard(group: Pid) -> io::Result<Child> {
+    let script = format!("read _; kill -TERM -{group} && sleep {} && kill -KILL -{group}", GRACE.as_secs());
+    let mut guard = Command::new("/bin/sh");
+    guard
+        .args(["-c", &script])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .process_group(0)
+        .kill_on_drop(true)
+        .spawn()
+}
+
 /// Ends all that is left of a command.
-async fn end(child: &mut Child, group: Option<Pid>) {
+async fn end(child: &mut Child, group: Option<Pid>, deadline: Instant) {
     let signal = |signal| group.is_some_and(|group| kill_process_group(group, signal).is_ok());
-    let deadline = Instant::now() + GRACE;
     signal(Signal::TERM);
     let _ = timeout_at(deadline, child.wait()).await;
     while Instant::now() < deadline

@@ -107,13 +107,24 @@ impl Buckets {
                     warnings.push(format!("cannot read the buckets of {path}, so its earlier ones stay: {why}"))
                 }
             }
-            for bucket in last_good.get(place).into_iter().flat_map(|(_, buckets)| buckets) {
-                if !Arc::ptr_eq(by_name.entry(bucket.name.clone()).or_insert_with(|| bucket.clone()), bucket) {
-                    warnings.push(format!(
-                        "the bucket {:?} of {path} is ignored: it is listed elsewhere already",
-                        bucket.name
-                    ));
-                }
+        }
+        let mut listed: Vec<_> = sources
+            .places
+            .iter()
+            .filter_map(|place| Some((place, &last_good.get(place)?.1)))
+            .flat_map(|(place, buckets)| buckets.iter().map(move |bucket| (place, bucket)))
+            .collect();
+        // Else whoever can push to one project could take over another's builds.
+        listed.sort_by_cached_key(|(_, bucket)| {
+            self.get(&bucket.name).is_none_or(|holder| holder.source.url != bucket.source.url)
+        });
+        for (place, bucket) in listed {
+            if !Arc::ptr_eq(by_name.entry(bucket.name.clone()).or_insert_with(|| bucket.clone()), bucket) {
+                warnings.push(format!(
+                    "the bucket {:?} of {} is ignored: it is listed elsewhere already",
+                    bucket.name,
+                    place.path().display()
+                ));
             }
         }
         *self.by_name.write() = by_name;
@@ -129,6 +140,12 @@ impl Buckets {
         self.by_name.read().get(name).cloned()
     }
 
+    /// One who has none can only send heartbeats, and gets no memory for more.
+    pub fn has_any_role(&self, caller: &Caller) -> bool {
+        caller.permissions.meet(Need::Admin)
+            || self.by_name.read().values().any(|bucket| bucket.grants(caller, Role::Reader))
+    }
+
     /// The listed ones in which `caller` has a role.
     pub fn readable(&self, caller: &Caller) -> Vec<String> {
         self.by_name
@@ -141,7 +158,7 @@ impl Buckets {
 
     pub fn require(&self, caller: &Caller, name: &str, role: Role) -> Result<(), Error> {
         // Some calls wait for long, and look again each time that they wake.
-        caller.require_unrevoked().map_err(|refusal| Error::Forbidden(refusal.to_string()))?;
+        caller.require_unrevoked()?;
         if caller.permissions.meet(Need::Admin) || self.get(name).is_some_and(|bucket| bucket.grants(caller, role)) {
             return Ok(());
         }

@@ -10,9 +10,9 @@ use crate::api::body::{self, PROMPTLY};
 use crate::base::size::{MIB, Size};
 use crate::base::text::{decode_file, quote};
 use crate::proto::buildyard::{Build, Builds};
-use crate::queue::{Error, check_batch, check_cancel_batch};
+use crate::queue::{Error, check_batch, check_cancel_batch, run_batch};
 use crate::store;
-use futures_util::future::join_all;
+
 use http::{StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use methods::{Kind, Method, Name};
@@ -21,6 +21,8 @@ use serde_json::{Map, Value, json};
 use std::sync::Arc;
 
 const MAX_BODY: u64 = 16 * MIB;
+/// For a caller without a role. It holds a full batch of heartbeats.
+const SMALL_BODY: u64 = 128 << 10;
 /// A value of two bytes takes a hundred in memory. A full batch with all its tags has fewer.
 const MAX_VALUES: usize = 300_000;
 
@@ -64,19 +66,25 @@ pub async fn serve(
         );
     };
     let declared = header(header::CONTENT_LENGTH.as_str()).and_then(|length| length.parse().ok());
-    let expected = if http_body::Body::is_end_stream(body) { 0 } else { declared.unwrap_or(MAX_BODY) };
-    let too_large =
-        || http_error(StatusCode::PAYLOAD_TOO_LARGE, format!("the request is larger than {}", Size(MAX_BODY)));
-    if expected > MAX_BODY {
-        return too_large();
+    let has_role = api.queue.buckets.has_any_role(caller);
+    let (most, too_large) = match has_role {
+        true => (
+            MAX_BODY,
+            http_error(StatusCode::PAYLOAD_TOO_LARGE, format!("the request is larger than {}", Size(MAX_BODY))),
+        ),
+        false => (SMALL_BODY, http_error(StatusCode::FORBIDDEN, "a request of this size needs a role in some bucket")),
+    };
+    let expected = if http_body::Body::is_end_stream(body) { 0 } else { declared.unwrap_or(most) };
+    if expected > most {
+        return too_large;
     }
-    let _memory =
-        api.memory.reserve(3 * expected).await.map_err(|busy| Failure::new(StatusCode::SERVICE_UNAVAILABLE, busy))?;
+    let memory = api.memory.reserve(if has_role { 3 * expected } else { 0 }).await;
+    let _memory = memory.map_err(|busy| Failure::new(StatusCode::SERVICE_UNAVAILABLE, busy))?;
     let mut data = Vec::new();
     while let Some(piece) = body::next_data(body, PROMPTLY).await? {
         data.extend_from_slice(&piece);
-        if data.len() as u64 > MAX_BODY {
-            return too_large();
+        if data.len() as u64 > most {
+            return too_large;
         }
     }
     let (form, data) = if overridden == Some("GET") { (&data[..], &[][..]) } else { (&[][..], &data[..]) };
@@ -99,7 +107,7 @@ pub async fn serve(
     };
     match outcome.await {
         Ok(reply) => json_reply(StatusCode::OK, &reply),
-        Err(error @ Error::Forbidden(_)) => http_error(StatusCode::FORBIDDEN, error),
+        Err(error @ (Error::Forbidden(_) | Error::Refused(_))) => http_error(StatusCode::FORBIDDEN, error),
         Err(error @ Error::NoBucket(_)) => http_error(StatusCode::NOT_FOUND, error),
         Err(Error::Store(error @ store::Error::DiskFull(_))) => http_error(StatusCode::INSUFFICIENT_STORAGE, error),
         Err(Error::Store(error @ store::Error::Closed)) => http_error(StatusCode::SERVICE_UNAVAILABLE, error),
@@ -205,25 +213,23 @@ impl Json<'_> {
 
     /// Each result repeats the field `echoed` of its item.
     async fn batch(self, name: Name, items: Vec<Value>, echoed: &'static str) -> Value {
-        let one =
-            async |item: Value| {
-                let mut result = Map::new();
-                let echo = item.get(echoed).filter(|value| value.is_string() || value.is_number());
-                result.extend(echo.map(|value| {
-                    (echoed.into(), value.as_str().map_or_else(|| value.to_string(), String::from).into())
-                }));
-                let (field, value) = match self.one_build(name, item).await {
-                    Ok(build) if name == Name::Heartbeat => {
-                        ("lease_expiration_ts", self.build(build)["lease_expiration_ts"].take())
-                    }
-                    Ok(build) => ("build", self.build(build)),
-                    Err(error) => ("error", json!(error.to_item())),
-                };
-                result.insert(field.into(), value);
-                Value::from(result)
+        let echo = |item: &Value| {
+            let value = item.get(echoed).filter(|value| value.is_string() || value.is_number())?;
+            Some((echoed.to_owned(), value.as_str().map_or_else(|| value.to_string(), String::from).into()))
+        };
+        let echoes: Vec<_> = items.iter().map(echo).collect();
+        let outcomes = run_batch(items.into_iter().map(|item| self.one_build(name, item)).collect()).await;
+        let result = |(echo, outcome): (Option<(String, Value)>, Result<Build, Error>)| {
+            let (field, value) = match outcome {
+                Ok(build) if name == Name::Heartbeat => {
+                    ("lease_expiration_ts", self.build(build)["lease_expiration_ts"].take())
+                }
+                Ok(build) => ("build", self.build(build)),
+                Err(error) => ("error", json!(error.to_item())),
             };
-        let results: Vec<_> = items.into_iter().map(one).collect();
-        json!({ "results": join_all(results).await })
+            echo.into_iter().chain([(field.into(), value)]).collect::<Map<_, _>>()
+        };
+        json!({ "results": echoes.into_iter().zip(outcomes).map(result).collect::<Vec<_>>() })
     }
 
     async fn one_build(self, name: Name, fields: Value) -> Result<Build, Error> {
