@@ -273,3 +273,17 @@ async fn the_queue_follows_its_model() {
     let cells: HashSet<_> = covered.iter().map(|(call, state, _)| (call, state)).collect();
     assert_eq!(cells.len(), 7 * 4, "some cell of the state table was never met");
 }
+
+#[tokio::test]
+async fn an_operation_id_names_its_build_for_sixty_seconds() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let queue = start(Arc::new(Store::for_test(folder.path(), vec![view()], &clock)), &clock);
+    let caller = Caller::new("root".into(), [Permission::Admin].into_iter().collect(), Vec::new());
+    let request = wire::PutRequest { bucket: "a".into(), client_operation_id: "once".into(), ..Default::default() };
+    let mut ids = Vec::new();
+    for step_ms in [0, 59_999, 1, 59_999] {
+        clock.advance(Duration::from_millis(step_ms));
+        ids.push(queue.put(&caller, request.clone()).await.unwrap().id);
+    }
+    assert!(ids[0] == ids[1] && ids[1] != ids[2] && ids[2] == ids[3], "{ids:?}");
+}

@@ -239,7 +239,14 @@ async fn repair_mends_the_sql_file_but_does_not_hide_damage_in_the_log() {
     fs::write(path, payloads).unwrap();
     assert_contains(&findings(&home).await, "log");
     assert_eq!(check(&home, &["--repair"]).await.code, Some(1));
-    home.start(Daemon::ROOMY).await.assert_charged(3).await;
+    assert!(home.path("data/sql/history.sqlite").exists());
+    let daemon = home.start(Daemon::ROOMY).await;
+    daemon.assert_charged(3).await;
+
+    let older = home.write("backup", "the last good one");
+    assert_contains(&daemon.admin(&["backup", "backup"]).await.failure(1), "backup.damaged");
+    assert_eq!(fs::read(older).unwrap(), b"the last good one");
+    restored(&home.path("backup.damaged")).await.assert_charged(3).await;
 }
 
 #[tokio::test]

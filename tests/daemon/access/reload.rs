@@ -129,3 +129,14 @@ async fn new_prices_apply_and_other_changes_are_named() {
     daemon.reload(settings("CHF", "1GiB")).await;
     assert!(!daemon.warnings().await.contains("restart"));
 }
+
+#[tokio::test]
+async fn an_open_stream_ends_with_the_first_reload_that_changes_its_rights() {
+    let daemon = Daemon::with_settings("").await;
+    let mut stream = buildbarn::LogStream::open(&daemon.client().await);
+    for (settings, code) in [("", Code::Ok), ("# the same", Code::Ok), ("auth.anonymous = 'read'", Code::Unavailable)] {
+        daemon.reload(settings).await;
+        stream.send(&Default::default());
+        assert_eq!(code_of(stream.ack().await), code, "{settings}");
+    }
+}

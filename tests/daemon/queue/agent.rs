@@ -91,7 +91,14 @@ async fn the_way_a_command_ends_is_the_outcome() {
 
 #[tokio::test]
 async fn the_whole_command_is_stopped_when_the_build_is_no_longer_its_own() {
-    for (event, state) in [("cancel", "canceled"), ("reset", "free"), ("SIGTERM", "free"), ("SIGINT", "free")] {
+    for (event, state) in [
+        ("cancel", "canceled"),
+        ("reset", "free"),
+        ("SIGTERM", "free"),
+        ("SIGINT", "free"),
+        ("SIGHUP", "free"),
+        ("SIGKILL", "started"),
+    ] {
         let (daemon, queue) = start().await;
         let (home, build) = (&daemon.home, queue.build("free").await);
         let child = format!("trap 'touch stopped; exit' TERM; touch running; {HOLD}");
@@ -102,6 +109,11 @@ async fn the_whole_command_is_stopped_when_the_build_is_no_longer_its_own() {
         match event {
             "SIGTERM" => running.signal(Signal::TERM),
             "SIGINT" => running.signal(Signal::INT),
+            "SIGHUP" => running.signal(Signal::HUP),
+            "SIGKILL" => {
+                running.signal(Signal::KILL);
+                await_file(home, "stopped").await;
+            }
             _ => drop(queue.call(event, json!({"id": build["id"]})).await),
         }
         running.wait().await;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod bad_input;
+mod bounds;
 mod buckets;
 mod cli;
 mod fixtures;
