@@ -27,6 +27,27 @@ async fn joined<T>(task: tokio::task::JoinHandle<T>) -> T {
     }
 }
 
+/// A pool of threads that are started on demand and end when they have been idle for a while.
+pub struct Threads(Option<tokio::runtime::Runtime>);
+
+impl Threads {
+    pub fn new(name: &str, most: usize, stack: usize) -> io::Result<Self> {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.thread_name(name).max_blocking_threads(most.max(1)).thread_stack_size(stack).build().map(Some).map(Self)
+    }
+
+    pub fn run(&self, work: impl FnOnce() + Send + 'static) {
+        self.0.as_ref().map(|pool| pool.spawn_blocking(work));
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        // A plain drop would wait, which async code may not.
+        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+    }
+}
+
 /// Wakes a [`Task`] before its period is over.
 #[derive(Clone, Default)]
 pub struct Bell(Arc<(Mutex<Signals>, Condvar)>);

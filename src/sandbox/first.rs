@@ -22,10 +22,13 @@ const OPEN_FILES: u64 = 65_536;
 /// So that a full machine still answers cache calls promptly.
 const NICENESS: i32 = 5;
 
-pub fn run(setup: &Setup, command: &Command, logs: [PipeWriter; 2], keeper: &Channel) {
+pub fn run(setup: &Setup, logs: [PipeWriter; 2], keeper: &Channel) {
+    // When memory runs out, commands go before the daemon does.
+    let _ = fs::write("/proc/self/oom_score_adj", "500");
+    let Ok((command, _)) = keeper.receive::<Command>() else { return };
     let mut usage = Usage::default();
     let ending =
-        launch(setup, command, logs, keeper, &mut usage).unwrap_or_else(|error| Ending::Failed(error.to_string()));
+        launch(setup, &command, logs, keeper, &mut usage).unwrap_or_else(|error| Ending::Failed(error.to_string()));
     let _ = keeper.send(&Note::Ended(ending), None);
     if setup.confinement.is_some() {
         // The kernel would end them for us, but would not count what they have used.
@@ -45,8 +48,6 @@ fn launch(
     process::setsid()?;
     // Unconfined it does nothing, which lets us outlive a script's `kill 0`.
     syscalls::end_namespace_on_sigterm();
-    // When memory runs out, commands go before the daemon does.
-    let _ = fs::write("/proc/self/oom_score_adj", "500");
     let mut defaults = vec![("PATH", DEFAULT_PATH.into())];
     match &setup.confinement {
         Some(confinement) => confine(confinement, setup, command, &logs)?,

@@ -42,16 +42,44 @@ fn serve(daemon: &Channel) -> io::Result<()> {
     // The daemon has mapped our users.
     daemon.receive::<()>()?;
     step(setup.confinement.as_ref().map_or(Ok(()), root::prepare))?;
-    let mut network = Network::default();
+    let (mut network, mut leaving) = (Network::default(), None);
     loop {
+        // Both of these take the kernel a while, and the daemon is busy with the last command's outputs meanwhile.
+        let first = First::start(&setup, &mut network);
+        leaving.take().map(|pid| process::waitpid(Some(pid), process::WaitOptions::empty()));
         let (command, _) = daemon.receive::<Command>()?;
-        let is_offline = setup.confinement.as_ref().is_some_and(|confinement| !confinement.network);
-        let prepared = if is_offline { network.make_pristine() } else { Ok(()) };
-        let (report, tree) = prepared.and_then(|()| run(&setup, &command, daemon)).unwrap_or_else(|error| {
+        let outcome = first.and_then(|first| run(first, &setup, &command, daemon, &mut leaving));
+        let (report, tree) = outcome.unwrap_or_else(|error| {
             let ending = Ending::Failed(error.to_string());
             (Report { ending, duration: Duration::ZERO, usage: Usage::default() }, None)
         });
         daemon.send(&report, tree.as_ref().map(AsFd::as_fd))?;
+    }
+}
+
+/// A first process that waits for its command.
+struct First {
+    pid: Pid,
+    channel: Option<Channel>,
+    pipes: [PipeReader; 2],
+}
+
+impl First {
+    fn start(setup: &Setup, network: &mut Network) -> io::Result<Self> {
+        if setup.confinement.as_ref().is_some_and(|confinement| !confinement.network) {
+            network.make_pristine()?;
+        }
+        let own = UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS;
+        let namespaces = if setup.confinement.is_some() { own } else { UnshareFlags::empty() };
+        let ((stdout, to_stdout), (stderr, to_stderr), (ours, theirs)) =
+            (io::pipe()?, io::pipe()?, UnixStream::pair()?);
+        let mut channel = Some(Channel(ours));
+        let pid = syscalls::fork(namespaces, || {
+            drop(channel.take());
+            first::run(setup, [to_stdout, to_stderr], &Channel(theirs));
+        });
+        let pid = pid.map_err(|error| io::Error::other(format!("cannot create namespaces: {error}")))?;
+        Ok(Self { pid, channel, pipes: [stdout, stderr] })
     }
 }
 
@@ -75,25 +103,25 @@ impl Network {
     }
 }
 
-fn run(setup: &Setup, command: &Command, daemon: &Channel) -> io::Result<(Report, Option<OwnedFd>)> {
-    // The last command's first process has taken its namespaces down meanwhile, which means waiting for the kernel.
-    while syscalls::reap(&mut Usage::default()).is_some() {}
-    let own = UnshareFlags::NEWNS | UnshareFlags::NEWPID | UnshareFlags::NEWIPC | UnshareFlags::NEWUTS;
-    let namespaces = if setup.confinement.is_some() { own } else { UnshareFlags::empty() };
-    let ((stdout, to_stdout), (stderr, to_stderr), (ours, theirs)) = (io::pipe()?, io::pipe()?, UnixStream::pair()?);
-    let (began, mut ours) = (Instant::now(), Some(ours));
-    let first = syscalls::fork(namespaces, || {
-        drop(ours.take());
-        first::run(setup, command, [to_stdout, to_stderr], &Channel(theirs));
-    });
-    let first = first.map_err(|error| io::Error::other(format!("cannot create namespaces: {error}")))?;
+/// If the first process is still taking its namespaces down at the end, it is put in `leaving`.
+fn run(
+    First { pid: first, channel, pipes: [stdout, stderr] }: First,
+    setup: &Setup,
+    command: &Command,
+    daemon: &Channel,
+    leaving: &mut Option<Pid>,
+) -> io::Result<(Report, Option<OwnedFd>)> {
+    let began = Instant::now();
+    // A failure shows as its hanging up.
+    channel.iter().for_each(|channel| drop(channel.send(command, None)));
     let log = |pipe, path| Log { pipe: Some(pipe), path, file: None, room: setup.limits.log };
     let mut logs = [log(stdout, LOGS[0]), log(stderr, LOGS[1])];
 
-    let mut notes = Notes { channel: ours.map(Channel), ..Notes::default() };
+    let mut notes = Notes { channel, ..Notes::default() };
     let watched = watch(first, setup, command, daemon, &mut logs, &mut notes);
     let duration = began.elapsed();
     notes.read();
+    *leaving = notes.usage.is_some().then_some(first);
     let usage = notes.usage.take().unwrap_or_else(|| end_all(first, setup.confinement.is_some()));
     let mut over = watched?;
     for log in &mut logs {
@@ -231,7 +259,8 @@ struct Log {
 
 impl Log {
     fn drain(&mut self) -> io::Result<Option<Limit>> {
-        let mut buffer = [0; 64 << 10];
+        let waiting = self.pipe.as_ref().and_then(|pipe| rustix::io::ioctl_fionread(pipe).ok());
+        let mut buffer = vec![0; waiting.unwrap_or(0).max(1) as usize];
         let length = self.pipe.as_mut().and_then(|pipe| pipe.read(&mut buffer).ok()).unwrap_or(0);
         let kept = (length as u64).min(self.room) as usize;
         self.room -= kept as u64;

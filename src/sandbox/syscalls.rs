@@ -48,12 +48,13 @@ pub fn spawn(
         *failure = Some(command.exec());
         1
     }
-    let mut stack = Vec::<u128>::with_capacity(STACK / 16);
+    // Only the pages that are touched cost anything.
+    static mut MEMORY: [u128; STACK / 16] = [0; STACK / 16];
     // SAFETY: the child shares our memory while our one thread is stopped, so it is as if that thread ran on. A successful
     // exec leaves the environment replaced and locked for reading; the caller never uses it again.
     let (pid, failure) = unsafe {
         let mut shared: Shared<'_> = (command.pre_exec(last_step), None);
-        let (top, flags) = (stack.as_mut_ptr().add(STACK / 16), libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
+        let (top, flags) = ((&raw mut MEMORY).add(1), libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD);
         (checked(libc::clone(exec, top.cast(), flags, (&raw mut shared).cast()).into())?, shared.1)
     };
     failure.map_or_else(|| Pid::from_raw(pid as i32).ok_or(io::ErrorKind::Other.into()), Err)

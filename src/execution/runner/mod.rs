@@ -11,6 +11,7 @@ use super::Error;
 use super::inputs::Trees;
 use super::platform::Platform;
 use super::worker::RemoteCache;
+use crate::base::background::Threads;
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};
 use crate::cache::Digest;
@@ -57,6 +58,8 @@ pub struct Slots {
     /// The last to be used is used next, since its tree is the likeliest to fit.
     idle: Arc<Mutex<Vec<Slot>>>,
     turns: Arc<Semaphore>,
+    /// Apart from the runtime's own pool, for which a slot itself waits.
+    threads: Threads,
     /// What this machine cannot do, one sentence each.
     pub lacks: Vec<String>,
 }
@@ -112,9 +115,12 @@ impl Slots {
             _ => format!("actions cannot run here: {error}"),
         })?;
         let count = options.slots;
+        // As many again may be removing what actions left.
+        let threads = Threads::new("slot", 2 * count, STACK)
+            .map_err(|error| format!("actions have no threads to run on: {error}"))?;
         let runner = Arc::new(Runner { options, setup, features, cgroups, folder, trees, remote, clock });
         let idle = (0..count).rev().map(|number| Slot::new(runner.clone(), number)).collect();
-        Ok(Self { runner, idle: Arc::new(Mutex::new(idle)), turns: Arc::new(Semaphore::new(count)), lacks })
+        Ok(Self { runner, idle: Arc::new(Mutex::new(idle)), turns: Arc::new(Semaphore::new(count)), threads, lacks })
     }
 
     pub fn options(&self) -> &Options {
@@ -145,7 +151,7 @@ impl Slots {
     ) -> impl Future<Output = ExecuteResponse> + use<> {
         let (idle, runtime, (answer, answered)) =
             (self.idle.clone(), tokio::runtime::Handle::current(), oneshot::channel());
-        let spawned = thread::Builder::new().name("slot".into()).stack_size(STACK).spawn(move || {
+        self.threads.run(move || {
             let Some(mut slot) = idle.lock().pop() else { return };
             // A slot holds its sandbox and its tree only while they are sound, so it outlives a panic.
             let _ = catch_unwind(AssertUnwindSafe(|| answer.send(runtime.block_on(slot.run(task, &cancel))).is_ok()));
@@ -156,10 +162,7 @@ impl Slots {
                 tracing::warn!(%error, "cannot remove what an action left");
             }
         });
-        let why = spawned.map_or_else(
-            |error| format!("cannot start a thread: {error}"),
-            |_| "the slot failed; this is a bug".into(),
-        );
+        let why = "the slot failed; this is a bug".into();
         async {
             answered.await.unwrap_or_else(|_| ExecuteResponse {
                 status: Some(Error::Failed(why).to_status()),
