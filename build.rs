@@ -44,6 +44,32 @@ fn main() -> Result<(), Box<dyn Error>> {
         builder
             .type_attribute(format!(".buildyard.v1.{name}Request"), "#[derive(serde::Deserialize)] #[serde(default)]")
     });
+    // src/proto/databuild_json.rs has the rest of these messages' JSON.
+    let mut builder = builder
+        .message_attribute(".databuild", "#[derive(serde::Serialize)]")
+        .type_attribute(
+            ".databuild.v1.BuildEvent.event_type",
+            "#[derive(serde::Serialize)] #[serde(rename_all = \"snake_case\")]",
+        )
+        .field_attribute("BuildEvent.event_type", "#[serde(flatten)]");
+    for name in
+        ["BuildRequestEvent", "PartitionEvent", "JobEvent", "DelegationEvent", "JobConfig", "Task", "PartitionManifest"]
+    {
+        let attribute = "#[derive(serde::Deserialize)] #[serde(default, deny_unknown_fields)]";
+        builder = builder.type_attribute(format!(".databuild.v1.{name}"), attribute);
+    }
+    for (field, attribute, item) in [
+        ("BuildRequestEvent.status", "with", "request_status"),
+        ("PartitionEvent.status", "with", "partition_status"),
+        ("JobEvent.status", "with", "job_status"),
+        ("DataDep.dep_type", "with", "dep_type"),
+        ("JobConfig.inputs", "deserialize_with", "or_default"),
+        ("JobConfig.args", "deserialize_with", "or_default"),
+        ("JobConfig.env", "deserialize_with", "or_default"),
+    ] {
+        let attribute = format!("#[serde({attribute} = \"crate::proto::databuild_json::{item}\")]");
+        builder = builder.field_attribute(format!(".databuild.v1.{field}"), attribute);
+    }
     builder
         .build_server(false)
         .build_transport(false)

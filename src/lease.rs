@@ -19,6 +19,9 @@ const LONGEST_NAP: Duration = Duration::from_secs(1);
 pub enum Subject {
     Execution(u128),
     Build(i64),
+    /// These two begin with the name of their graph.
+    Request(String, u128),
+    Partition(String, String),
 }
 
 /// The holder's proof, new for each lease. It fits a positive 32-bit integer.

@@ -10,9 +10,11 @@ mod daemon;
 mod execution;
 mod history;
 mod lease;
+mod partitions;
 mod proto;
 mod queue;
 mod sandbox;
+mod sql;
 mod store;
 
 #[global_allocator]

@@ -15,6 +15,7 @@ use crate::base::memory::Memory;
 use crate::cache::Cache;
 use crate::execution::Executions;
 use crate::history::History;
+use crate::partitions::Partitions;
 use crate::queue::Queue;
 use crate::store::Store;
 use ::http::{Request, Response};
@@ -30,6 +31,7 @@ pub struct Domains {
     pub history: Arc<History>,
     pub executions: Arc<Executions>,
     pub queue: Arc<Queue>,
+    pub partitions: Arc<Partitions>,
     pub store: Arc<Store>,
 }
 
@@ -59,6 +61,7 @@ pub struct Api {
     executions: Arc<Executions>,
     store: Arc<Store>,
     queue: Arc<Queue>,
+    partitions: Arc<Partitions>,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
@@ -71,7 +74,7 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions, queue, store }: Domains,
+        Domains { access, cache, history, executions, queue, partitions, store }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -85,6 +88,7 @@ impl Api {
             executions,
             queue,
             store,
+            partitions,
             backing_up: Arc::default(),
             stopping,
             memory,

@@ -3,7 +3,7 @@
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::interceptor::{InterceptedService, Interceptor};
 use tonic::transport::Channel;
-use tonic::{Request, Status};
+use tonic::{Code, Request, Status};
 
 pub type Connection = InterceptedService<Channel, Credentials>;
 
@@ -25,4 +25,10 @@ impl Interceptor for Credentials {
         self.0.clone().map(|header| request.metadata_mut().insert("authorization", header));
         Ok(request)
     }
+}
+
+/// Whether a call that failed so is worth making again.
+pub fn is_passing(status: &Status) -> bool {
+    use Code::*;
+    matches!(status.code(), Unavailable | Unknown | Cancelled | Internal | DeadlineExceeded | ResourceExhausted)
 }

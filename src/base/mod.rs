@@ -7,6 +7,7 @@ pub mod disk;
 pub mod files;
 pub mod memory;
 pub mod pem;
+pub mod process;
 pub mod size;
 pub mod text;
 pub mod time;

@@ -1,10 +1,11 @@
-//! Certificates and keys from PEM files. No error repeats a file's content.
+//! Certificates and keys from PEM files, and the cryptography for them. No error repeats a file's content.
 
 use super::files::read_text;
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::path::Path;
+use std::sync::Arc;
 
 /// Without the indentation and trailing spaces that pasting adds.
 pub fn text(path: &Path) -> Result<String> {
@@ -28,4 +29,9 @@ pub fn key(path: &Path) -> Result<PrivateKeyDer<'static>> {
     );
     PrivateKeyDer::from_pem_slice(text.as_bytes())
         .map_err(|_| anyhow!("{} holds no private key in PEM form", path.display()))
+}
+
+#[allow(deprecated, reason = "it lacks post-quantum key exchange, but aws-lc takes minutes to compile")]
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }

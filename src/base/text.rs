@@ -21,6 +21,22 @@ pub fn decode_file(bytes: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Gives the line, and for an unknown word the nearest known one.
+pub fn explain_toml(text: &str, error: &toml::de::Error) -> String {
+    let mut message =
+        error.message().trim().replace("unknown field", "unknown key").replace("unknown variant", "unknown value");
+    let mut words = message.split('`').skip(1).step_by(2);
+    if message.starts_with("unknown")
+        && let Some(unknown) = words.next()
+        && let Some(nearest) = words.min_by_key(|known| strsim::damerau_levenshtein(unknown, known))
+    {
+        message = format!("{message}; did you mean `{nearest}`?");
+    }
+    let Some(before) = error.span().and_then(|span| text.get(..span.start)) else { return message };
+    let number = before.matches('\n').count();
+    format!("line {}: {message}\n    {}", number + 1, printable(text.lines().nth(number).unwrap_or_default()))
+}
+
 /// Splits `1.5 GiB` or `90d` into its number and its unit.
 pub fn split_quantity(text: &str) -> Option<(f64, &str)> {
     let text = text.trim();

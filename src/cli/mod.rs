@@ -4,6 +4,7 @@ mod cat;
 mod client;
 mod maintenance;
 mod operations;
+mod partitions;
 mod progress;
 mod queue;
 mod reports;
@@ -20,6 +21,8 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
 use std::process::ExitCode;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 
 /// A remote build cache and executor for Bazel and its relatives, in one daemon that needs no configuration.
 #[derive(Parser)]
@@ -56,7 +59,7 @@ enum Command {
     Lookups(reports::LookupArguments),
     /// Add up what actions cost, and what cache hits avoided
     Cost(reports::CostArguments),
-    /// Run read-only SQL on the history
+    /// Run read-only SQL on the history, the queue and the logs of data builds
     Sql(reports::SqlArguments),
     /// Show who wrote an action's cached result
     Origin(results::OriginArguments),
@@ -64,6 +67,8 @@ enum Command {
     Purge(results::PurgeArguments),
     /// Schedule builds, and run them
     Queue(queue::Arguments),
+    /// Build the partitions of data that are missing or stale, and read their log
+    Partitions(partitions::Arguments),
     /// Create, list and revoke tokens
     #[command(subcommand)]
     Token(tokens::Command),
@@ -102,6 +107,7 @@ pub fn main() -> ExitCode {
         Command::Origin(arguments) => as_client(results::origin(arguments)),
         Command::Purge(arguments) => as_client(results::purge(arguments)),
         Command::Queue(arguments) => as_client(queue::run(arguments)),
+        Command::Partitions(arguments) => as_client(partitions::run(arguments)),
         Command::Token(command) => as_client(tokens::run(command)),
         Command::Backup(arguments) => as_client(maintenance::backup(arguments)),
         Command::Restore(arguments) => maintenance::restore(arguments),
@@ -120,7 +126,11 @@ pub fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let message = match error.downcast_ref::<tonic::Status>() {
+    let remote = || match error.downcast_ref() {
+        Some(crate::partitions::Error::Daemon(status)) => Some(status),
+        _ => None,
+    };
+    let message = match error.downcast_ref::<tonic::Status>().or_else(remote) {
         Some(status) => format!("{}{}", status.message(), hint(status)),
         None => format!("{error:#}"),
     };
@@ -144,6 +154,16 @@ fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }
 
+/// From now on SIGINT, SIGTERM and SIGHUP only cancel this.
+fn stop_signal() -> Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
+        let (mut signal, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move { signal.recv().await.inspect(|()| stop.cancel()) });
+    }
+    Ok(stop)
+}
+
 /// Unlike `println!`, this does not panic on a closed pipe.
 fn print(text: &str) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", text.trim_end_matches('\n'))?)
@@ -153,12 +173,19 @@ fn warn(text: &str) {
     let _ = writeln!(io::stderr(), "buildyard: warning: {}", printable(text));
 }
 
-fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    let json = serde_json::to_string_pretty(value)?;
-    // JSON itself escapes only the first 32 control characters. The rest can stand nowhere but in strings.
+/// JSON itself escapes only the first 32 control characters. The rest can stand nowhere but in strings.
+fn harmless(json: String) -> String {
     let is_left = |c| c > '~' && steers(c);
     if !json.contains(is_left) {
-        return print(&json);
+        return json;
     }
-    print(&json.chars().map(|c| if is_left(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect::<String>())
+    json.chars().map(|c| if is_left(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect()
+}
+
+fn json_line(value: &impl serde::Serialize) -> Result<String> {
+    Ok(harmless(serde_json::to_string(value)?))
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    print(&harmless(serde_json::to_string_pretty(value)?))
 }

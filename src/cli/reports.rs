@@ -1,6 +1,7 @@
 //! `cost`, `sql` and `lookups`.
 
 use super::client::Target;
+use super::partitions::{GraphFlags, Use};
 use super::table::Table;
 use super::{print, print_json};
 use crate::base::clock::Clock;
@@ -8,7 +9,7 @@ use crate::base::connection::Connection;
 use crate::base::size::Size;
 use crate::base::time::Span;
 use crate::proto::buildyard::{
-    self, CostRow, GetCostsRequest, ListLookupsRequest, QueryRequest, cell, history_client::HistoryClient,
+    self, CostRow, GetCostsRequest, ListLookupsRequest, cell, history_client::HistoryClient,
 };
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -39,12 +40,14 @@ pub struct CostArguments {
 
 #[derive(clap::Args)]
 pub struct SqlArguments {
-    /// One SELECT on the tables invocations, actions, expenses and cache_totals
+    /// One SELECT, on tables such as invocations, actions, expenses, cache_totals, queue_builds and build_events
     #[arg(allow_hyphen_values = true)]
     query: String,
     /// Print CSV
     #[arg(long, conflicts_with = "json")]
     csv: bool,
+    #[command(flatten)]
+    graph: GraphFlags,
     #[command(flatten)]
     target: Target,
 }
@@ -115,8 +118,8 @@ pub async fn cost(CostArguments { by, since, until, key, daily, csv, target }: C
     print(&if csv { table.csv() } else { table.text() })
 }
 
-pub async fn sql(SqlArguments { query, csv, target }: SqlArguments) -> Result<()> {
-    let result = client(&target).await?.query(QueryRequest { sql: query }).await?.into_inner();
+pub async fn sql(SqlArguments { query, csv, graph, mut target }: SqlArguments) -> Result<()> {
+    let result = graph.place()?.open(&mut target, Use::Reading).await?.execute_query(query).await?;
     let value = |cell: buildyard::Cell| match cell.value {
         None => Value::Null,
         Some(cell::Value::Integer(number)) => number.into(),

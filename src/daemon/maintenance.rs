@@ -20,7 +20,7 @@ pub type Steps<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 fn views() -> Vec<Box<dyn store::View>> {
     // Nothing expires here; the daemon's settings decide that.
-    super::views(Duration::MAX)
+    super::views(Duration::MAX, Duration::MAX)
 }
 
 /// Files of root's would be closed to the daemon. This must run before there are other threads.

@@ -24,6 +24,7 @@ use crate::cache::Cache;
 use crate::execution::{self, Executions};
 use crate::history::{self, History};
 use crate::lease::Leases;
+use crate::partitions::{self, Partitions};
 use crate::queue::{self, Queue};
 use crate::store::{Store, View};
 use anyhow::{Context, Result, ensure};
@@ -78,8 +79,8 @@ impl Stop {
     }
 }
 
-fn views(totals_max_age: Duration) -> Vec<Box<dyn View>> {
-    vec![history::view(totals_max_age), queue::view()]
+fn views(totals_max_age: Duration, partitions_max_age: Duration) -> Vec<Box<dyn View>> {
+    vec![history::view(totals_max_age), queue::view(), partitions::view(partitions_max_age)]
 }
 
 async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -> Result<()> {
@@ -102,7 +103,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
     let cache = Cache::open(&folder, &settings.cache, memory.clone(), Clock::system());
     let cache = Arc::new(cache.context("cannot open the cache")?);
-    let (views, giving_way) = (views(settings.history.totals_max_age), cache.clone());
+    let (views, giving_way) = (views(settings.history.totals_max_age, settings.partitions_max_age), cache.clone());
     let give_way = Box::new(move || giving_way.give_way());
     let store = Store::open(&data_dir.path().join("log"), settings.store, views, give_way, Clock::system());
     let store = Arc::new(store.context("cannot open the event log")?);
@@ -117,6 +118,8 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let leases = Arc::new(Leases::open(store.clone(), Clock::system()).context("cannot read the leases")?);
     let queue =
         Queue::open(store.clone(), leases.clone(), settings.queue, Clock::system()).context("cannot open the queue")?;
+    let partitions =
+        Partitions::open(store.clone(), leases.clone(), data_dir.path().join("sql/graphs"), Clock::system());
     let parts = execution::Parts {
         cache: cache.clone(),
         history: history.clone(),
@@ -149,6 +152,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         history: history.clone(),
         executions: executions.clone(),
         queue: queue.clone(),
+        partitions: partitions.clone(),
         store: store.clone(),
     };
     let hosts = settings
@@ -190,6 +194,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     api.begin_shutdown().await;
     executions.begin_shutdown();
     queue.begin_shutdown();
+    partitions.begin_shutdown();
     tokio::select! {
         () = connections.close().then(|()| executions.close()) => {}
         () = tokio::time::sleep(GRACE) => tracing::warn!("some calls did not finish in time"),

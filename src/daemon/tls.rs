@@ -59,8 +59,7 @@ impl Tls {
         let chain = pem::certificates(certificate)?;
         let ours = Certificate::from_der(&chain[0])
             .map_err(|error| anyhow!("the certificate in {} is malformed: {error}", certificate.display()))?;
-        #[allow(deprecated, reason = "it lacks post-quantum key exchange, but aws-lc takes minutes to compile")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = pem::provider();
         let verifier = match client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(path) => {

@@ -1,4 +1,4 @@
-use crate::store;
+use crate::{sql, store};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -12,10 +12,8 @@ pub enum Error {
     /// A query needs more rows or memory than it may have.
     #[error("{0}")]
     TooLarge(String),
-    #[error("the query ran for more than {0:?}, which is the limit")]
-    TooSlow(std::time::Duration),
-    #[error("the SQL file failed: {0}")]
-    Sql(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Sql(#[from] sql::Error),
     #[error(transparent)]
     Store(#[from] store::Error),
 }
@@ -23,5 +21,11 @@ pub enum Error {
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         Self::Store(error.into())
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sql(error.into())
     }
 }

@@ -1,6 +1,7 @@
 //! The messages and clients generated from proto/.
 
 mod builds;
+mod databuild_json;
 pub mod wire;
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ pub use generated::build::bazel::remote::execution::v2 as reapi;
 pub use generated::build::bazel::semver;
 pub use generated::buildbarn::{cas as buildbarn_cas, completedactionlogger, resourceusage};
 pub use generated::buildyard::v1 as buildyard;
+pub use generated::databuild::v1 as databuild;
 pub use generated::google::devtools::remoteworkers::v1test2 as bots;
 pub use generated::google::{bytestream, longrunning, rpc};
 
@@ -92,6 +94,12 @@ pub fn decode<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
 /// Decodes a client's message that has lists within lists, and no content that might pass for them.
 pub fn decode_nested<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
     decode_within(data, DEEPEST_LIST)
+}
+
+/// Decodes a client's message of a type that can hold itself.
+pub fn decode_recursive<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
+    // prost goes no deeper.
+    decode_within(data, 100)
 }
 
 fn decode_within<M: Message + Default>(data: Bytes, depth: usize) -> Result<M, Malformed> {

@@ -159,7 +159,7 @@ impl Committer {
             let has_work = self.cursor < head || (is_due && room.is_ok());
             outcome = if has_work { room.clone().and_then(|()| self.checkpoint(head)) } else { Ok(()) };
         }
-        if is_due && room.is_ok() {
+        if is_due && room.is_ok() && self.backup.is_none() {
             outcome = outcome.and_then(|()| self.views.iter().try_for_each(|view| view.upkeep(now, &mut self.tables)));
         }
         let pruned = outcome.clone().and(room).and_then(|()| self.prune(taken));

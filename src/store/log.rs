@@ -39,6 +39,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
 pub enum Topic {
     History,
     Queue,
+    Partitions,
 }
 
 pub struct Entry {

@@ -41,6 +41,11 @@ impl Writer {
         self.discrepancies.as_ref().map_or(0, HashSet::len) as u64
     }
 
+    /// For scans, which do not see what is deferred.
+    pub fn log(&self) -> Arc<Log> {
+        self.log.clone()
+    }
+
     pub fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>, Error> {
         match self.deferred[table as usize].get(key) {
             Some(value) => decode(value).map(Some),

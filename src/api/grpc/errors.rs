@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{access, blobs, cache, execution, history, queue, store};
+use crate::{access, blobs, cache, execution, history, partitions, queue, sql, store};
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -56,6 +56,32 @@ impl From<access::tokens::Error> for Status {
     }
 }
 
+fn sql_code(error: &sql::Error) -> Code {
+    use sql::Error::*;
+    match error {
+        Invalid(_) => Code::InvalidArgument,
+        TooLarge(_) => Code::ResourceExhausted,
+        TooSlow(_) => Code::DeadlineExceeded,
+        Sqlite(_) | Postgres { .. } => Code::Internal,
+    }
+}
+
+impl From<partitions::Error> for Status {
+    fn from(error: partitions::Error) -> Self {
+        use partitions::Error::*;
+        let code = match &error {
+            Invalid(_) | Failed(_) => Code::InvalidArgument,
+            NoRequest(_) => Code::NotFound,
+            Busy(_) | Expired(_) | Cancelled => Code::Aborted,
+            TooManyClaims => Code::ResourceExhausted,
+            Daemon(status) => status.code(),
+            Sql(error) => sql_code(error),
+            Store(error) => store_code(error),
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
 impl From<history::Error> for Status {
     fn from(error: history::Error) -> Self {
         use history::Error::*;
@@ -64,8 +90,7 @@ impl From<history::Error> for Status {
             OutOfRange(_) => Code::OutOfRange,
             NotFound(_) => Code::NotFound,
             TooLarge(_) => Code::ResourceExhausted,
-            TooSlow(_) => Code::DeadlineExceeded,
-            Sql(_) => Code::Internal,
+            Sql(error) => sql_code(error),
             Store(error) => store_code(error),
         };
         Self::new(code, error.to_string())

@@ -118,11 +118,20 @@ impl Call {
     }
 
     pub async fn only_message<M: Message + Default>(&mut self) -> Result<M, Status> {
-        self.next_message().await?.ok_or_else(|| Status::invalid_argument("the request has no message"))
+        self.next_message().await?.ok_or_else(no_message)
+    }
+
+    /// For a type of message that can hold itself.
+    pub async fn only_recursive_message<M: Message + Default>(&mut self) -> Result<M, Status> {
+        self.next_decoded(proto::decode_recursive).await?.ok_or_else(no_message)
     }
 
     /// `None` when the client has closed its side.
     pub async fn next_message<M: Message + Default>(&mut self) -> Result<Option<M>, Status> {
+        self.next_decoded(proto::decode).await
+    }
+
+    async fn next_decoded<M>(&mut self, decode: fn(Bytes) -> Result<M, proto::Malformed>) -> Result<Option<M>, Status> {
         self.reservation = Reservation::default();
         let Some(encoded) = self.next_encoded(self.max_message).await? else { return Ok(None) };
         let encoded = encoded.map_err(|Oversized(length)| {
@@ -134,7 +143,7 @@ impl Call {
         let message;
         (message, self.reservation) = encoded?;
         let malformed = |error| Status::invalid_argument(format!("the message is malformed: {error}"));
-        proto::decode(message).map(Some).map_err(malformed)
+        decode(message).map(Some).map_err(malformed)
     }
 
     /// The next message as it was sent, with the memory for it.
@@ -187,6 +196,10 @@ impl Call {
         }
         Ok(whole.into())
     }
+}
+
+fn no_message() -> Status {
+    Status::invalid_argument("the request has no message")
 }
 
 /// One message with its prefix, in one or two pieces.

@@ -5,9 +5,11 @@ use crate::api::Api;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
 use crate::history::{Error, Receipt};
+use crate::partitions::Graph;
 use crate::proto::buildyard::{Costs, GetCostsRequest, ListLookupsRequest, Lookups, QueryRequest};
 use crate::proto::longrunning::ListOperationsRequest;
 use crate::queue::SQL_PREFIX;
+use crate::sql;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tokio::sync::mpsc;
@@ -60,12 +62,22 @@ pub async fn get_costs(api: Arc<Api>, mut call: Call) -> Reply {
 }
 
 pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
-    let QueryRequest { sql } = call.only_message().await?;
+    let QueryRequest { sql, graph } = call.only_message().await?;
+    let graph = Graph::parse(&graph)?;
     let hidden = (!api.queue.is_all_readable(&call.caller)).then_some(SQL_PREFIX);
     let names_hidden = hidden.is_some_and(|prefix| sql.to_ascii_lowercase().contains(prefix));
-    match api.history.query(sql, hidden).await {
-        Err(Error::Invalid(_)) if names_hidden => Err(Status::permission_denied(
-            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin` ",
+    let run = async |anew| {
+        let attached = api.partitions.sql_file(&graph, &sql, anew).await?;
+        Ok::<_, Status>(api.history.query(sql.clone(), attached, hidden).await)
+    };
+    let outcome = match run(false).await? {
+        // The history's own file has been ruled out by now.
+        Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => run(true).await?,
+        outcome => outcome,
+    };
+    match outcome {
+        Err(Error::Sql(sql::Error::Invalid(_))) if names_hidden => Err(Status::permission_denied(
+            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin`",
         )),
         outcome => framing::reply(&outcome?),
     }

@@ -9,6 +9,7 @@ mod errors;
 mod execution;
 mod framing;
 mod history;
+mod partitions;
 mod queue;
 mod resource;
 mod results;
@@ -109,6 +110,21 @@ const ROUTES: &[Route] = routes! {
         "DeleteManyBuilds": BucketRole => queue::delete_many_builds,
         "Take": BucketRole => queue::take,
         "Watch": BucketRole => queue::watch,
+    }
+    "buildyard.v1.BuildEventLog" {
+        "AppendEvents": Write => partitions::append,
+        "GetBuildRequestEvents": Read => partitions::request_events,
+        "GetPartitionEvents": Read => partitions::partition_events,
+        "GetJobRunEvents": Read => partitions::job_run_events,
+        "GetEventsInRange": Read => partitions::events_in_range,
+        "ExecuteQuery": Read => history::query,
+        "FollowEvents": Read => partitions::follow,
+        "GetCatalog": Read => partitions::catalog,
+        "GetBuildRequest": Read => partitions::request,
+        "Claim": Write => partitions::claim,
+        "Renew": Write => partitions::renew,
+        "Release": Write => partitions::release,
+        "ListClaims": Read => partitions::claims,
     }
     "buildyard.v1.Admin" {
         "CreateToken": Admin => admin::create_token,

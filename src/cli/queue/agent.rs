@@ -2,25 +2,26 @@
 
 use super::{Client, RETRY_PAUSE, client, is_passing, milliseconds};
 use crate::base::files::{self, read_text};
+use crate::base::process::Group;
 use crate::base::text::printable;
 use crate::base::time::Span;
 use crate::cli::client::Target;
-use crate::cli::warn;
+use crate::cli::{stop_signal, warn};
 use crate::proto::buildyard::{self as wire, Build};
 use anyhow::{Context, Result, ensure};
 use futures_util::FutureExt;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use rustix::process::{Pid, Signal, kill_process_group};
+
 use serde_json::{Value, json};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::{ExitStatus, Stdio};
+use std::process::ExitStatus;
 use std::time::Duration;
-use tokio::process::{Child, Command};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::process::Command;
+
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -81,13 +82,7 @@ fn tell(build: &Build, what: &str) {
 
 pub async fn run(arguments: Arguments, target: &Target) -> Result<()> {
     ensure!(arguments.lease.0 >= Duration::from_secs(1), "--lease must be at least 1s");
-    let (stop, mut terminate, mut interrupt) =
-        (CancellationToken::new(), signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (stopper, mut hangup) = (stop.clone(), signal(SignalKind::hangup())?);
-    tokio::spawn(async move {
-        tokio::select!(_ = terminate.recv() => {}, _ = interrupt.recv() => {}, _ = hangup.recv() => {});
-        stopper.cancel();
-    });
+    let stop = stop_signal()?;
     let (mut client, mut is_away) = (client(target.connect_on_demand()?), false);
     let request =
         wire::TakeRequest { bucket: arguments.buckets.clone(), lease_duration_ms: milliseconds(arguments.lease) };
@@ -174,11 +169,9 @@ impl Held<'_> {
                     .await;
             }
         };
-        let group = child.id().and_then(|pid| Pid::from_raw(pid as i32));
-        let _guard = group.map(guard).transpose().inspect_err(|_| drop(child.start_kill()))?;
         let mut keeping = std::pin::pin!(self.keep_lease());
         let exit = tokio::select! {
-            exit = child.wait() => Some(Ok(exit?)),
+            exit = child.leader.wait() => Some(Ok(exit?)),
             lost = &mut keeping => Some(Err(lost)),
             never = self.pass_on_url(&folder) => match never {},
             () = stop.cancelled() => None,
@@ -186,11 +179,11 @@ impl Held<'_> {
         if let Some(Err(lost)) = exit {
             // After a cancellation or a reset it is too late for haste.
             let is_running_out = lost.code() == tonic::Code::DeadlineExceeded;
-            end(&mut child, group, if is_running_out { self.until.get() } else { Instant::now() + GRACE }).await;
+            child.end(if is_running_out { self.until.get() } else { Instant::now() + GRACE }).await;
             return Err(lost.into());
         }
         // Nobody else may get the build while any part of the command runs.
-        let ending = end(&mut child, group, Instant::now() + GRACE);
+        let ending = child.end(Instant::now() + GRACE);
         futures_util::future::select(
             std::pin::pin!(ending),
             std::pin::pin!(keeping.then(|_| std::future::pending::<()>())),
@@ -206,7 +199,7 @@ impl Held<'_> {
         }
     }
 
-    fn spawn(&self, words: &[String], target: &Target, Folder(folder): &Folder) -> Result<Child> {
+    fn spawn(&self, words: &[String], target: &Target, Folder(folder): &Folder) -> Result<Group> {
         let (build, parameters) = (self.build, folder.join("parameters.json"));
         fs::DirBuilder::new()
             .mode(0o700)
@@ -225,11 +218,11 @@ impl Held<'_> {
             build.correlated_id
         );
         let mut command = Command::new(&words[0]);
-        command.args(&words[1..]).stdin(File::open(&parameters)?).process_group(0).envs(target.as_variables());
+        command.args(&words[1..]).stdin(File::open(&parameters)?).envs(target.as_variables());
         command.env("BUILDYARD_BUILD_ID", build.id.to_string()).env("BUILDYARD_BUCKET", &build.bucket);
         command.env(TAGS, tags_variable(&build.tags)).env("BUILDYARD_BUILD_REQUEST_ID", uri);
         command.env("BUILDYARD_PARAMETERS_FILE", parameters).env("BUILDYARD_REPORT_FILE", folder.join("report.json"));
-        command.spawn().with_context(|| format!("cannot run {}", words[0]))
+        Group::spawn(&mut command, GRACE).with_context(|| format!("cannot run {}", words[0]))
     }
 
     /// Returns why the build is no longer ours.
@@ -352,32 +345,4 @@ fn tags_variable(tags: &[String]) -> String {
         tags.pop();
     }
     json!(tags).to_string()
-}
-
-/// Ends the command should we be killed, when nobody keeps its lease. It learns of that from the end of its input.
-fn guard(group: Pid) -> io::Result<Child> {
-    let script = format!("read _; kill -TERM -{group} && sleep {} && kill -KILL -{group}", GRACE.as_secs());
-    let mut guard = Command::new("/bin/sh");
-    guard
-        .args(["-c", &script])
-        .stdin(Stdio::piped())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .process_group(0)
-        .kill_on_drop(true)
-        .spawn()
-}
-
-/// Ends all that is left of a command.
-async fn end(child: &mut Child, group: Option<Pid>, deadline: Instant) {
-    let signal = |signal| group.is_some_and(|group| kill_process_group(group, signal).is_ok());
-    signal(Signal::TERM);
-    let _ = timeout_at(deadline, child.wait()).await;
-    while Instant::now() < deadline
-        && group.is_some_and(|group| rustix::process::test_kill_process_group(group).is_ok())
-    {
-        sleep(Duration::from_millis(20)).await;
-    }
-    signal(Signal::KILL);
-    let _ = child.wait().await;
 }

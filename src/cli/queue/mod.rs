@@ -6,14 +6,14 @@ use super::client::Target;
 use super::operations::outline;
 use super::table::Table;
 use super::{print, print_json, warn};
-use crate::base::connection::Connection;
+use crate::base::connection::{Connection, is_passing};
 use crate::base::files::read_text;
 use crate::base::time::{Span, timestamp};
 use crate::proto::buildyard::{self as wire, Build, queue_client::QueueClient};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use std::time::Duration;
-use tonic::{Code, Status};
+use tonic::Status;
 
 type Client = QueueClient<Connection>;
 
@@ -182,11 +182,6 @@ fn client(connection: Connection) -> Client {
 }
 
 /// Whether the daemon may only be away.
-fn is_passing(status: &Status) -> bool {
-    use Code::*;
-    matches!(status.code(), Unavailable | Unknown | Cancelled | Internal | DeadlineExceeded | ResourceExhausted)
-}
-
 fn json_text(given: Option<String>) -> Result<String> {
     let Some(path) = given.as_deref().and_then(|text| text.strip_prefix('@')) else {
         return Ok(given.unwrap_or_default());

@@ -11,6 +11,7 @@ use super::data_dir::default_folder;
 use super::logs;
 use super::tls::{self, Tls};
 use crate::base::size::{GIB, Size};
+use crate::base::time::Span;
 use crate::base::{files, text};
 use crate::cache::{self, Encoding};
 use anyhow::{Context, Result, anyhow};
@@ -18,6 +19,7 @@ use serde::{Deserialize, Deserializer, de};
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 use std::{env, fmt};
 
 const DEFAULT_MAX_SIZE: u64 = 20 * GIB;
@@ -78,6 +80,7 @@ struct File {
     history: history::Table,
     execution: execution::Table,
     queue: queue::Table,
+    partitions: PartitionsTable,
     auth: access::AuthTable,
     tls: Option<tls::Files>,
     connections: access::ConnectionsTable,
@@ -93,6 +96,12 @@ struct File {
 struct CacheTable {
     max_size: Option<Parsed<MaxSize>>,
     compression: Compression,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct PartitionsTable {
+    max_age: Option<Parsed<Span>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -121,6 +130,7 @@ pub struct Settings {
     pub history: crate::history::Options,
     pub execution: crate::execution::Options,
     pub queue: crate::queue::Options,
+    pub partitions_max_age: Duration,
     pub access: crate::access::Options,
     pub file: toml::Table,
     pub log: logs::Options,
@@ -156,6 +166,7 @@ impl Settings {
             history,
             execution: file.execution.options(hidden),
             queue: file.queue.options(),
+            partitions_max_age: file.partitions.max_age.map_or(Duration::MAX, |Parsed(Span(age))| age),
             access: file.auth.options(),
             file: file.as_written,
             log,
@@ -191,7 +202,7 @@ impl File {
 
     fn read(path: &Path) -> Result<Self> {
         let text = files::read_text(path)?;
-        let mut file: Self = toml::from_str(&text).map_err(|error| anyhow!(explain(&text, &error)))?;
+        let mut file: Self = toml::from_str(&text).map_err(|error| anyhow!(text::explain_toml(&text, &error)))?;
         // A path in a file means the same wherever the daemon is started.
         let anchor = |given: &mut PathBuf| {
             *given = match (given.strip_prefix("~"), env::home_dir()) {
@@ -210,22 +221,6 @@ impl File {
         }
         Ok(Self { path: Some(path.into()), as_written: text.parse()?, ..file })
     }
-}
-
-/// Gives the line, and for an unknown word the nearest known one.
-fn explain(text: &str, error: &toml::de::Error) -> String {
-    let mut message =
-        error.message().trim().replace("unknown field", "unknown key").replace("unknown variant", "unknown value");
-    let mut words = message.split('`').skip(1).step_by(2);
-    if message.starts_with("unknown")
-        && let Some(unknown) = words.next()
-        && let Some(nearest) = words.min_by_key(|known| strsim::damerau_levenshtein(unknown, known))
-    {
-        message = format!("{message}; did you mean `{nearest}`?");
-    }
-    let Some(before) = error.span().and_then(|span| text.get(..span.start)) else { return message };
-    let number = before.matches('\n').count();
-    format!("line {}: {message}\n    {}", number + 1, text::printable(text.lines().nth(number).unwrap_or_default()))
 }
 
 #[derive(Clone, Copy)]

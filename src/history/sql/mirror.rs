@@ -1,13 +1,13 @@
 //! Copies events into the SQLite file, and removes what retention has removed from the log.
 
-use crate::base::disk;
-use crate::base::files::{self, AtPath};
+use crate::base::files::AtPath;
 use crate::base::time::timestamp;
 use crate::history::Error;
 use crate::history::event::{Counts, Event, Execution, Invocation, Traffic};
 use crate::proto::code_name;
-use crate::store::{self, Bounds, Log, Record, SqlTables};
-use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
+use crate::sql;
+use crate::store::{Bounds, Log, Record, SqlTables};
+use rusqlite::{Connection, OptionalExtension, params};
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -44,9 +44,7 @@ impl Mirror {
 
     pub fn discard(&mut self) -> Result<(), Error> {
         self.open = None;
-        Ok(["sqlite", "sqlite-wal", "sqlite-shm"]
-            .iter()
-            .try_for_each(|end| files::remove(&self.path.with_extension(end)))?)
+        Ok(sql::remove_file(&self.path)?)
     }
 
     pub fn covers(&self, bounds: Bounds) -> bool {
@@ -62,7 +60,7 @@ impl Mirror {
             self.discard()?;
         }
         match self.advance() {
-            Err(Error::Sql(error)) if !is_passing(&error) => {
+            Err(Error::Sql(error)) if !error.is_passing() => {
                 tracing::warn!(%error, "rebuilding the SQL file");
                 self.discard()?;
                 self.advance()
@@ -77,7 +75,7 @@ impl Mirror {
             return Ok(false);
         }
         let mut open = self.open.take().map_or_else(|| self.connect(), Ok)?;
-        self.require_room()?;
+        sql::require_room(&self.path)?;
         let (floor, mut cursor) =
             (bounds.floor.sequence.min(open.floor + 2 * SLICE), open.cursor.max(bounds.floor.sequence));
         let floor = if floor >= open.cursor { bounds.floor.sequence } else { floor };
@@ -96,15 +94,6 @@ impl Mirror {
         transaction.commit()?;
         self.open = Some(Open { floor, cursor, ..open });
         Ok(!self.covers(self.log.bounds()))
-    }
-
-    /// What is left of a nearly full disk is the log's.
-    fn require_room(&self) -> Result<(), Error> {
-        let capacity = disk::capacity(&self.path).at(&self.path)?;
-        if capacity.free < capacity.floor() / 3 {
-            return Err(store::Error::DiskFull("the SQL file cannot follow the log".into()).into());
-        }
-        Ok(())
     }
 
     fn connect(&mut self) -> Result<Open, Error> {
@@ -134,12 +123,6 @@ impl Mirror {
         let inode = self.path.metadata().at(&self.path)?.ino();
         Ok(Open { connection, inode, floor: saved_floor as u64, cursor: cursor as u64 })
     }
-}
-
-/// Whether the error says nothing against the file.
-pub fn is_passing(error: &rusqlite::Error) -> bool {
-    use ErrorCode::{DatabaseBusy, DatabaseLocked, DiskFull, OutOfMemory};
-    matches!(error.sqlite_error_code(), Some(DiskFull | OutOfMemory | DatabaseBusy | DatabaseLocked))
 }
 
 /// When the event's invocation was first and last seen in it.

@@ -1,11 +1,11 @@
 //! SQL on a SQLite file that follows the log. The file is disposable: on any doubt it is deleted and made again.
 
 mod mirror;
-mod query;
 
 use super::{Error, History};
 use crate::base::background::{Bell, Task};
 use crate::proto::buildyard::QueryResult;
+use crate::sql::{self, query};
 use crate::store::{Log, SqlTables};
 use mirror::Mirror;
 use parking_lot::{Mutex, MutexGuard};
@@ -58,6 +58,7 @@ impl Sql {
         &self,
         log: &Log,
         sql: &str,
+        attached: Option<&Path>,
         hidden: Option<&'static str>,
         is_abandoned: &Arc<AtomicBool>,
     ) -> Result<QueryResult, Error> {
@@ -66,9 +67,9 @@ impl Sql {
             MutexGuard::bump(&mut mirror);
         }
         // Opened before the lock is let go, since the file may be replaced at any time after.
-        let connection = query::connect(&self.path, hidden)?;
+        let connection = query::connect(&self.path, attached, hidden)?;
         drop(mirror);
-        query::run(connection, sql, is_abandoned.clone())
+        Ok(query::run(connection, sql, is_abandoned.clone())?)
     }
 }
 
@@ -82,14 +83,19 @@ impl Drop for Abandon {
 }
 
 impl History {
-    /// Tables whose names begin with `hidden` cannot be read.
-    pub async fn query(self: &Arc<Self>, sql: String, hidden: Option<&'static str>) -> Result<QueryResult, Error> {
+    /// See [`query::connect`].
+    pub async fn query(
+        self: &Arc<Self>,
+        sql: String,
+        attached: Option<PathBuf>,
+        hidden: Option<&'static str>,
+    ) -> Result<QueryResult, Error> {
         let is_abandoned = Arc::new(AtomicBool::new(false));
         let _guard = Abandon(is_abandoned.clone());
         self.ask(&self.sql.turns, move |history| {
-            let run = || history.sql.run(&history.store.log, &sql, hidden, &is_abandoned);
+            let run = || history.sql.run(&history.store.log, &sql, attached.as_deref(), hidden, &is_abandoned);
             match run() {
-                Err(Error::Sql(error)) if !mirror::is_passing(&error) => {
+                Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => {
                     tracing::warn!(%error, "rebuilding the SQL file");
                     history.sql.mirror.lock().discard()?;
                     run()

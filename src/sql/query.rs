@@ -1,7 +1,7 @@
 //! Runs a user's SQL within bounds.
 
+use super::{Error, idiom};
 use crate::base::size::{KIB, MIB, Size};
-use crate::history::Error;
 use crate::proto::buildyard::{Cell, QueryResult, Row, cell};
 use bytes::Bytes;
 use rusqlite::functions::{Context, FunctionFlags};
@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-const TIME: Duration = Duration::from_secs(10);
+pub(super) const TIME: Duration = Duration::from_secs(10);
 const ROWS: usize = 100_000;
 const RESULT_BYTES: u64 = 32 * MIB;
 /// For all of SQLite. Sorting and grouping stay in memory, so that a query makes no file.
@@ -23,13 +23,17 @@ const HEAP: u64 = 256 * MIB;
 /// Some functions take time by the square of this, and cannot be interrupted.
 const LONGEST_VALUE: u64 = 256 * KIB;
 
-/// Tables whose names begin with `hidden` cannot be read.
-pub fn connect(path: &Path, hidden: Option<&'static str>) -> Result<Connection, Error> {
+/// The tables of `attached` stand beside those of `path`. Those whose names begin with `hidden` cannot be read.
+pub fn connect(path: &Path, attached: Option<&Path>, hidden: Option<&'static str>) -> Result<Connection, Error> {
     let mut connection =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    if let Some(attached) = attached {
+        connection.execute("ATTACH CAST(? AS TEXT) AS graph", [attached.as_os_str().as_encoded_bytes()])?;
+        connection.execute_batch("SELECT 1 FROM graph.sqlite_schema")?;
+    }
     // Reading something makes SQLite open the file's companions now.
     connection.execute_batch(&format!(
-        "PRAGMA hard_heap_limit = {HEAP}; PRAGMA temp_store = MEMORY; SELECT cursor FROM progress"
+        "PRAGMA hard_heap_limit = {HEAP}; PRAGMA temp_store = MEMORY; SELECT 1 FROM sqlite_schema"
     ))?;
     connection.set_limit(Limit::SQLITE_LIMIT_LENGTH, LONGEST_VALUE as i32)?;
     connection.set_limit(Limit::SQLITE_LIMIT_SQL_LENGTH, LONGEST_VALUE as i32)?;
@@ -76,28 +80,53 @@ fn trim(call: &Context<'_>, start: bool, end: bool) -> Option<String> {
 pub fn run(mut connection: Connection, sql: &str, is_abandoned: Arc<AtomicBool>) -> Result<QueryResult, Error> {
     let deadline = Instant::now() + TIME;
     connection.progress_handler(100, Some(move || is_abandoned.load(Relaxed) || Instant::now() > deadline))?;
-    let mut statement = connection.prepare(sql.trim_start_matches('\u{feff}')).map_err(explain)?;
-    let columns: Vec<String> = statement.column_names().map(Into::into).collect();
-    if columns.is_empty() || !statement.readonly() {
+    let mut statement = connection.prepare(&idiom::for_sqlite(sql.trim_start_matches('\u{feff}'))).map_err(explain)?;
+    let mut rows = Rows::new(statement.column_names().map(Into::into).collect())?;
+    if !statement.readonly() {
         return Err(read_only());
     }
-    let (mut found, mut rows, mut bytes) = (statement.query([]).map_err(explain)?, Vec::new(), 0);
+    let (columns, mut found) = (statement.column_count(), statement.query([]).map_err(explain)?);
     while let Some(row) = found.next().map_err(explain)? {
-        let mut cells = Vec::with_capacity(columns.len());
-        for column in 0..columns.len() {
-            let value = row.get_ref(column).map_err(explain)?;
-            bytes += 16 + value.as_bytes().map_or(0, <[u8]>::len) as u64;
-            if rows.len() == ROWS || bytes > RESULT_BYTES {
+        rows.push((0..columns).map(|column| row.get_ref(column).map(cell).map_err(explain)))?;
+    }
+    Ok(rows.result)
+}
+
+/// A result that keeps within the limits.
+pub(super) struct Rows {
+    pub result: QueryResult,
+    bytes: u64,
+}
+
+impl Rows {
+    pub fn new(columns: Vec<String>) -> Result<Self, Error> {
+        if columns.is_empty() {
+            return Err(read_only());
+        }
+        Ok(Self { result: QueryResult { columns, rows: Vec::new() }, bytes: 0 })
+    }
+
+    pub fn push(&mut self, row: impl Iterator<Item = Result<Cell, Error>>) -> Result<(), Error> {
+        let mut cells = Vec::with_capacity(self.result.columns.len());
+        for cell in row {
+            let cell = cell?;
+            self.bytes += 16
+                + match &cell.value {
+                    Some(cell::Value::Text(text)) => text.len() as u64,
+                    Some(cell::Value::Blob(data)) => data.len() as u64,
+                    _ => 0,
+                };
+            if self.result.rows.len() == ROWS || self.bytes > RESULT_BYTES {
                 let limit = format!("{ROWS} rows or {}", Size(RESULT_BYTES));
                 return Err(Error::TooLarge(format!(
                     "the result has more than {limit}, which is the limit; add a LIMIT"
                 )));
             }
-            cells.push(cell(value));
+            cells.push(cell);
         }
-        rows.push(Row { cells });
+        self.result.rows.push(Row { cells });
+        Ok(())
     }
-    Ok(QueryResult { columns, rows })
 }
 
 fn cell(value: ValueRef<'_>) -> Cell {
@@ -111,7 +140,7 @@ fn cell(value: ValueRef<'_>) -> Cell {
     Cell { value }
 }
 
-fn read_only() -> Error {
+pub(super) fn read_only() -> Error {
     Error::Invalid("SQL here is read-only: give one SELECT statement".into())
 }
 
@@ -131,7 +160,7 @@ fn explain(error: rusqlite::Error) -> Error {
         Some(ErrorCode::TooBig) => {
             Error::TooLarge(format!("a text or value is longer than the limit of {}", Size(LONGEST_VALUE)))
         }
-        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::SystemIoFailure) => Error::Sql(error),
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::SystemIoFailure) => Error::Sqlite(error),
         _ => Error::Invalid(format!("the query is wrong: {}", &message[..message.floor_char_boundary(500)])),
     }
 }
@@ -145,10 +174,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("history.sqlite");
         let plain = Connection::open(&path).unwrap();
-        plain.execute_batch(include_str!("schema.sql")).unwrap();
+        plain.execute_batch("CREATE TABLE a (b)").unwrap();
         let sql = "SELECT ltrim('//é/a/', '/é'), rtrim('//a:b', 'b:'), trim(1001, 1), trim(1.0, '0'), trim(NULL, 'a'), trim('a', '')";
         assert_eq!(
-            run(connect(&path, None).unwrap(), sql, Arc::default()).unwrap(),
+            run(connect(&path, None, None).unwrap(), sql, Arc::default()).unwrap(),
             run(plain, sql, Arc::default()).unwrap()
         );
     }

@@ -1,0 +1,52 @@
+use crate::base::connection::is_passing;
+use crate::{sql, store};
+use uuid::Uuid;
+
+pub const MOST_CLAIMS: usize = 500_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the log has no request {0}")]
+    NoRequest(Uuid),
+    #[error("another process is running the request {0}")]
+    Busy(Uuid),
+    #[error("the claim of the request {0} has expired, so it counts as failed")]
+    Expired(Uuid),
+    #[error("there are {MOST_CLAIMS} claims on requests and partitions, which is the limit")]
+    TooManyClaims,
+    /// The graph or its jobs did.
+    #[error("{0}")]
+    Failed(String),
+    #[error("cancelled")]
+    Cancelled,
+    #[error("{}", .0.message())]
+    Daemon(tonic::Status),
+    #[error(transparent)]
+    Sql(#[from] sql::Error),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl Error {
+    pub fn is_passing(&self) -> bool {
+        match self {
+            Self::Daemon(status) => is_passing(status),
+            Self::Sql(error) => error.is_passing(),
+            _ => false,
+        }
+    }
+}
+
+impl From<tonic::Status> for Error {
+    fn from(status: tonic::Status) -> Self {
+        Self::Daemon(status)
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Store(error.into())
+    }
+}

@@ -1,0 +1,90 @@
+//! What depends on the clock.
+
+use super::*;
+use crate::base::clock::ManualClock;
+use crate::base::time::DAY;
+use crate::partitions::log::{BuildEventLog, Selection, SqlLog};
+use crate::proto::databuild::{BuildRequestStatus, PartitionStatus};
+use crate::sql::Sqlite;
+use crate::store::Table;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn open(max_age: Duration) -> (Arc<Partitions>, ManualClock, tempfile::TempDir) {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let store = Arc::new(Store::for_test(folder.path(), vec![view(max_age)], &clock));
+    let leases = Arc::new(Leases::open(store.clone(), clock.clock()).unwrap());
+    (Partitions::open(store, leases, folder.path().join("sql"), clock.clock()), clock, folder)
+}
+
+fn claimant() -> Claimant {
+    Claimant { request: Uuid::new_v4(), key: Uuid::new_v4() }
+}
+
+fn available(name: &str, timestamp: i64, message: &str) -> BuildEvent {
+    event::stamp(Uuid::nil(), timestamp, event::of_partition(name, PartitionStatus::PartitionAvailable, "", message))
+}
+
+async fn settle(partitions: &Partitions) {
+    let store = partitions.store.clone();
+    blocking(move || store.settle()).await.unwrap();
+}
+
+#[tokio::test]
+async fn events_outlive_the_log_and_expire_only_by_their_own_limit() {
+    let ((partitions, clock, _folder), graph) = (open(365 * DAY), Graph::default());
+    let count = async || partitions.events(&graph, Query::of(Selection::All)).await.unwrap().events.len();
+    partitions.append(&graph, vec![available("old", 1, &"long".repeat(5000))], None).await.unwrap();
+    clock.advance(200 * DAY);
+    partitions.append(&graph, vec![available("new", 2, "")], None).await.unwrap();
+    settle(&partitions).await;
+    assert_eq!((partitions.store.log.bounds().floor.sequence, count().await), (1, 2));
+    for left in [1, 0] {
+        clock.advance(200 * DAY);
+        settle(&partitions).await;
+        assert_eq!(count().await, left);
+    }
+    assert_eq!(partitions.catalog(&graph, CatalogQuery::default()).await.unwrap().partitions.len(), 2);
+    // Those two, and the floor.
+    assert_eq!(partitions.store.log.scan(Table::State, b"", b"").count(), 3);
+}
+
+#[tokio::test]
+async fn a_partition_is_free_only_once_its_holder_is_logged_as_failed() {
+    let ((partitions, clock, _folder), graph) = (open(Duration::MAX), Graph::default());
+    let ([dying, waiter], wanted) = ([claimant(), claimant()], || vec!["a".to_owned()]);
+    partitions.begin(&graph, dying, MINUTE).await.unwrap();
+    partitions.begin(&graph, waiter, 2 * MINUTE).await.unwrap();
+    assert!(partitions.claim(&graph, dying, wanted()).await.unwrap().is_empty());
+    clock.advance(MINUTE - Duration::from_nanos(1));
+    partitions.append(&graph, vec![available("a", 1, "")], Some(dying)).await.unwrap();
+    clock.advance(Duration::from_nanos(1));
+    assert!(matches!(
+        partitions.append(&graph, vec![available("a", 2, "")], Some(dying)).await,
+        Err(Error::Expired(_))
+    ));
+    while !partitions.claim(&graph, waiter, wanted()).await.unwrap().is_empty() {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    let state = partitions.request(&graph, dying.request, None).await.unwrap();
+    assert_eq!(state.status, BuildRequestStatus::BuildRequestFailed.as_str_name());
+}
+
+#[tokio::test]
+async fn a_claim_in_sql_ends_at_the_instant_of_its_expiry() {
+    let (clock, [dying, waiter], wanted) = (ManualClock::new(), [claimant(), claimant()], || vec!["a".to_owned()]);
+    let database = Sqlite::open(":memory:".as_ref(), clock.clock()).unwrap();
+    let log: Box<dyn BuildEventLog> = Box::new(SqlLog::open(Box::new(database), None).await.unwrap());
+    log.begin(dying, MINUTE).await.unwrap();
+    log.begin(waiter, 2 * MINUTE).await.unwrap();
+    assert!(matches!(log.begin(Claimant { key: waiter.key, ..dying }, MINUTE).await, Err(Error::Busy(_))));
+    for _repeated in 0..2 {
+        assert!(log.claim(dying, wanted()).await.unwrap().is_empty());
+    }
+    clock.advance(MINUTE - Duration::from_nanos(1));
+    assert_eq!(log.claim(waiter, wanted()).await.unwrap()[0].build_request_id, dying.request.to_string());
+    clock.advance(Duration::from_nanos(1));
+    assert!(log.claim(waiter, wanted()).await.unwrap().is_empty());
+    assert!(matches!(log.renew(dying, MINUTE).await, Err(Error::Expired(_))));
+    assert_eq!(log.request(dying.request, None).await.unwrap().status, "BUILD_REQUEST_FAILED");
+}
