@@ -184,9 +184,10 @@ impl Executions {
                 changed.await;
             };
             let task = runner::Task { action: execution.action, default_timeout: execution.order.timeout };
-            let (running, executions) = (slots.run(turn, task, cancel.clone()), self.clone());
+            let (running, executions) = (slots.run(turn.clone(), task, cancel.clone()), self.clone());
             self.tasks.spawn(async move {
-                let response = running.await;
+                // The next choice is fair only once this one no longer counts as running.
+                let (_turn, response) = (turn, running.await);
                 let state = &mut *executions.state.lock();
                 // What a shutdown has cut off stays in the journal, and runs again.
                 if !cancel.is_cancelled() {

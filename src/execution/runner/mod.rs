@@ -71,8 +71,11 @@ pub struct Task {
     pub default_timeout: Duration,
 }
 
-/// The right to use a slot.
-pub struct Turn(OwnedSemaphorePermit);
+/// The right to use a slot. The next comes when all clones are gone.
+#[derive(Clone)]
+pub struct Turn {
+    _permit: Arc<OwnedSemaphorePermit>,
+}
 
 /// Makes a new folder in `work`. What earlier runs left there is removed in the background.
 fn fresh_folder(work: &Path) -> io::Result<PathBuf> {
@@ -139,13 +142,13 @@ impl Slots {
     }
 
     pub async fn turn(&self) -> Turn {
-        Turn(self.turns.clone().acquire_owned().await.expect("the semaphore is never closed"))
+        Turn { _permit: self.turns.clone().acquire_owned().await.expect("the semaphore is never closed").into() }
     }
 
     /// It starts at once.
     pub fn run(
         &self,
-        Turn(turn): Turn,
+        turn: Turn,
         task: Task,
         cancel: CancellationToken,
     ) -> impl Future<Output = ExecuteResponse> + use<> {
