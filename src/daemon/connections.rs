@@ -1,6 +1,6 @@
 //! Accepts connections and speaks HTTP/1.1 or HTTP/2 on each.
 
-use super::activity::{Activity, Watched};
+use super::activity::{Activity, Watched, WatchedBody};
 use super::listener::Listener;
 use super::reload::Reloadable;
 use super::tls;
@@ -178,10 +178,10 @@ impl Connections {
                 } else {
                     api.serve(request, peer, activity.waiters.clone()).await
                 };
-                Ok::<_, Infallible>(response.map(|body| Watched(body, activity)))
+                Ok::<_, Infallible>(response.map(|body| WatchedBody(body, activity)))
             }
         });
-        let stream = TokioIo::new(Watched(stream, activity.clone()));
+        let stream = TokioIo::new(Watched::new(stream, activity.clone()));
         let mut connection = std::pin::pin!(self.builder.serve_connection(stream, service));
         let idle = async || {
             while {
