@@ -12,7 +12,7 @@ use crate::base::size::Size;
 use crate::base::text::{decode_file, printable};
 use crate::base::time::Span;
 use crate::partitions::log::CLAIM_TIMES;
-use crate::partitions::run::{self, JobGraph, LONGEST_OUTPUT, Order};
+use crate::partitions::run::{self, Configs, JobGraph, LONGEST_OUTPUT, Order};
 use crate::partitions::{self, Graph};
 use crate::proto::databuild::BuildEvent;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -85,7 +85,7 @@ struct RequestFlags {
     #[arg(long, value_name = "TIME", default_value = "15s", value_parser = parse_lease)]
     lease: Span,
     /// Pass on what jobs print
-    #[arg(long)]
+    #[arg(long, overrides_with = "verbose")]
     verbose: bool,
 }
 
@@ -138,7 +138,7 @@ pub async fn run(Arguments { command, graph, mut target }: Arguments) -> Result<
     let (order, flags) = match command {
         Command::Analyze(it) => (Order::Analyze { partitions: distinct(it.partitions), force: it.force }, it.request),
         Command::Build(it) => (Order::Build { partitions: distinct(it.partitions), force: it.force }, it.request),
-        Command::Execute(flags) => (Order::Execute(read_job_graph(&mut place)?), flags),
+        Command::Execute(flags) => (Order::Execute(read_job_graph(&mut place, &flags)?), flags),
         Command::List(it) => {
             return reports::list(&*place.open(&mut target, Use::Reading).await?, it, target.json).await;
         }
@@ -156,10 +156,20 @@ pub async fn run(Arguments { command, graph, mut target }: Arguments) -> Result<
     request(place, target, flags, order).await
 }
 
-fn read_job_graph(place: &mut Place) -> Result<JobGraph> {
+fn read_job_graph(place: &mut Place, flags: &RequestFlags) -> Result<JobGraph> {
     let text = read_input()?;
     ensure!(!text.trim().is_empty(), "there is no job graph on standard input; `partitions analyze` prints one");
-    let graph: JobGraph = serde_json::from_str(&text).context("the job graph on standard input is malformed")?;
+    let graph = match (&flags.jobs[..], serde_json::from_str::<Configs>(&text)) {
+        ([(label, _)], Ok(configs)) => {
+            let nodes = configs.nodes(label);
+            JobGraph {
+                label: None,
+                outputs: nodes.iter().flat_map(|node| node.config.outputs.clone()).collect(),
+                nodes,
+            }
+        }
+        _ => serde_json::from_str(&text).context("the job graph on standard input is malformed")?,
+    };
     graph.outputs.iter().try_for_each(|output| partitions::partition(&output.str).map(drop))?;
     // An unnamed graph may stand for whichever a SQL log has.
     let named =

@@ -1,10 +1,10 @@
 //! Asking the graph's programs for all that lies upstream of the requested partitions.
 
-use super::graph::Node;
+use super::graph::{Configs, Node};
 use super::{Request, some_of};
 use crate::base::text::quote;
 use crate::partitions::Error;
-use crate::proto::databuild::{JobConfig, JobLabel, PartitionRef};
+use crate::proto::databuild::PartitionRef;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use std::collections::BTreeMap;
@@ -21,12 +21,6 @@ pub struct Upstream {
     pub wanted: HashSet<String>,
     /// Those of them that no job makes.
     pub sources: Vec<String>,
-}
-
-#[derive(serde::Deserialize)]
-#[serde(expecting = "{\"configs\": [...]}")]
-struct Configs {
-    configs: Vec<JobConfig>,
 }
 
 /// As many as fit a command line each.
@@ -110,10 +104,7 @@ impl Request<'_> {
         let program = self.options.programs.job(label);
         let program = program.map_err(|why| Error::Failed(format!("{why}. It is to make {}", some_of(names))))?;
         let who = format!("the job {}, asked for the config of {},", quote(label), some_of(names));
-        let Configs { configs } = self.ask(Command::new(program).arg("config").args(names), &who).await?;
-        let node =
-            |config| Node { job: JobLabel { label: label.into() }, config, force: false, replaces: BTreeMap::new() };
-        let mut nodes: Vec<_> = configs.into_iter().map(node).collect();
+        let mut nodes = self.ask::<Configs>(Command::new(program).arg("config").args(names), &who).await?.nodes(label);
         nodes.iter().try_for_each(Node::check)?;
         let asked: HashSet<_> = names.iter().map(String::as_str).collect();
         nodes.retain(|node| node.outputs().any(|output| asked.contains(output)));

@@ -36,6 +36,21 @@ pub struct Node {
     pub replaces: BTreeMap<String, Option<String>>,
 }
 
+/// What a job prints for `config`.
+#[derive(Deserialize)]
+#[serde(expecting = "{\"configs\": [...]}")]
+pub struct Configs {
+    configs: Vec<JobConfig>,
+}
+
+impl Configs {
+    pub fn nodes(self, label: &str) -> Vec<Node> {
+        let node =
+            |config| Node { job: JobLabel { label: label.into() }, config, force: false, replaces: BTreeMap::new() };
+        self.configs.into_iter().map(node).collect()
+    }
+}
+
 impl Node {
     pub fn outputs(&self) -> impl Iterator<Item = &str> {
         self.config.outputs.iter().map(|output| output.str.as_str())

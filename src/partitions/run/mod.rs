@@ -7,7 +7,7 @@ mod graph;
 mod plan;
 mod programs;
 
-pub use graph::JobGraph;
+pub use graph::{Configs, JobGraph};
 pub use programs::{LONGEST_OUTPUT, Programs};
 
 use super::log::{BuildEventLog, Claimant};
