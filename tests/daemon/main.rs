@@ -22,6 +22,7 @@ mod http_cache;
 mod http_values;
 mod lifecycle;
 mod monitoring;
+mod partitions;
 mod queue;
 mod service;
 mod settings;

@@ -6,12 +6,13 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-const SERVICES: [&str; 9] = [
+const SERVICES: [&str; 10] = [
     "build.bazel.remote.execution.v2.ActionCache",
     "build.bazel.remote.execution.v2.Capabilities",
     "build.bazel.remote.execution.v2.ContentAddressableStorage",
     "build.bazel.remote.execution.v2.Execution",
     "buildbarn.completedactionlogger.CompletedActionLogger",
+    "buildyard.v1.BuildEventLog",
     "buildyard.v1.Queue",
     "google.bytestream.ByteStream",
     "google.devtools.remoteworkers.v1test2.Bots",

@@ -13,9 +13,10 @@ use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
 const WORKERS: &str = "google.devtools.remoteworkers.v1test2";
-const THEIR_PACKAGES: [&str; 6] = [
+const THEIR_PACKAGES: [&str; 7] = [
     "build.bazel.remote.execution.v2",
     "build.bazel.semver",
+    "databuild.v1",
     "google.bytestream",
     WORKERS,
     "google.longrunning",
@@ -70,6 +71,15 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
         ("Worker.Property", round_trip::<bots::Property>),
     ];
     types.extend(workers.map(|(name, round_trip)| (fold(&format!("{WORKERS}.{name}")), round_trip)));
+    let data_builds = {
+        use databuild::*;
+        entries! {
+            BuildEvent, BuildRequestEvent, PartitionEvent, JobEvent, DelegationEvent, PartitionRef, JobLabel, DataDep,
+            JobConfig, Task, PartitionManifest,
+        }
+    };
+    let in_package = |name: String| format!("databuildv1{}", name.rsplit("databuild").next().unwrap());
+    types.extend(data_builds.into_iter().map(|(name, round_trip)| (in_package(name), round_trip)));
     types.insert(fold("google.rpc.PreconditionFailure"), round_trip::<execute::PreconditionFailure>);
     types.insert(fold("google.rpc.PreconditionFailure.Violation"), round_trip::<execute::Violation>);
     types
@@ -116,7 +126,8 @@ impl Definitions {
                 // An empty value is left out of an entry's encoding.
                 Some(entry) => {
                     let [key, value] = [0, 1].map(|i| self.samples(&entry.field[i]).remove(0));
-                    vec![delimited(&[&[0x0a], &*key.1].concat(), &format!("{}: {}", key.2, value.2))]
+                    let rest = if value.1 == [0] { Vec::new() } else { [&[0x12], &*value.1].concat() };
+                    vec![delimited(&[&[0x0a], &*key.1, &rest].concat(), &format!("{}: {}", key.2, value.2))]
                 }
                 None => vec![delimited(&[], &format!("{} {{", field.type_name().rsplit('.').next().unwrap()))],
             },

@@ -3,6 +3,7 @@
 mod blob;
 pub mod bots;
 pub mod buildbarn;
+pub mod databuild;
 pub mod disk;
 pub mod execute;
 pub mod frames;
