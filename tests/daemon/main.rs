@@ -23,6 +23,7 @@ mod http_values;
 mod lifecycle;
 mod monitoring;
 mod partitions;
+mod partitions_example;
 mod queue;
 mod service;
 mod settings;
