@@ -60,6 +60,7 @@ for page in buildyard buildyard-serve buildyard-worker; do
   zgrep -q '^\.SH NAME' /usr/share/man/man1/$page.1.gz || fail "there is no manual page $page"
 done
 bash -c '. /usr/share/bash-completion/completions/buildyard; complete -p buildyard' >/dev/null || fail "no completion"
+[ -s /usr/share/buildyard/bazel/defs.bzl ] || fail "there are no Bazel rules"
 
 stage execution
 step bazel "$kit/bazel.sh" "$addr" exec
