@@ -41,9 +41,9 @@ impl Cli {
         created["token"].as_str().map(String::from).context("there is no token")
     }
 
-    fn json<T: DeserializeOwned>(&self, arguments: &[&str]) -> Result<T> {
+    pub fn json<T: DeserializeOwned>(&self, arguments: &[&str]) -> Result<T> {
         let output = self.command().args(arguments).args(["--json", "--server", &self.server]).output()?;
-        let name = format!("buildyard {}", arguments.join(" "));
+        let name = format!("buildyard {:.200}", arguments.join(" "));
         ensure!(output.status.success(), "{name} failed: {}", String::from_utf8_lossy(&output.stderr));
         serde_json::from_slice(&output.stdout).with_context(|| format!("reading the output of {name}"))
     }
