@@ -21,22 +21,15 @@ type Live = HashMap<String, LivePartition>;
 /// A node whose inputs are there.
 pub struct Turn {
     pub place: usize,
-    /// When the last of those that are in the plan became available.
+    /// When the last of them became available, as the plan found or made them.
     inputs_ready_at: i64,
-    /// By output, the request that the log names for it.
-    delegated: HashMap<String, String>,
+    /// The request that the user has been told of.
+    waits_for: String,
 }
 
 impl Turn {
     pub fn new(place: usize, inputs_ready_at: i64) -> Self {
-        Self { place, inputs_ready_at, delegated: HashMap::new() }
-    }
-
-    /// The events for those of (output, request) that the log does not have yet.
-    fn delegate<'a>(&mut self, to: impl Iterator<Item = (&'a String, &'a String)>, why: &str) -> Vec<EventType> {
-        let news = to
-            .filter(|&(name, request)| self.delegated.insert(name.clone(), request.clone()).as_ref() != Some(request));
-        news.flat_map(|(name, request)| event::delegation(name, request, why)).collect()
+        Self { place, inputs_ready_at, waits_for: String::new() }
     }
 }
 
@@ -61,8 +54,9 @@ impl Request<'_> {
         }
         let others = self.persist(async || self.log.claim(self.claimant, outputs.clone()).await).await?;
         if let Some(other) = others.first() {
-            let events = turn.delegate(others.iter().map(|it| (&it.partition_ref, &it.build_request_id)), BUILDING);
-            if !events.is_empty() {
+            let events = self.delegate(others.iter().map(|it| (&it.partition_ref, &it.build_request_id)), BUILDING);
+            if turn.waits_for != other.build_request_id {
+                turn.waits_for.clone_from(&other.build_request_id);
                 (self.options.tell)(&format!(
                     "{}: waiting for the request {}",
                     some_of(&outputs),
@@ -82,7 +76,7 @@ impl Request<'_> {
     }
 
     /// `None` unless others have done all that the node is planned for.
-    async fn skip(&self, node: &Node, turn: &mut Turn, live: &Live) -> Result<Option<Outcome>, Error> {
+    async fn skip(&self, node: &Node, turn: &Turn, live: &Live) -> Result<Option<Outcome>, Error> {
         let replacement = |(name, old): (_, &Option<String>)| {
             live.get::<String>(name).filter(|new| Some(&new.event_id) != old.as_ref())
         };
@@ -95,7 +89,7 @@ impl Request<'_> {
                 return Ok(None);
             }
         }
-        self.log(turn.delegate(built.iter().map(|it| (&it.partition_ref, &it.build_request_id)), BUILT)).await?;
+        self.log(self.delegate(built.iter().map(|it| (&it.partition_ref, &it.build_request_id)), BUILT)).await?;
         Ok(built.iter().max_by_key(|it| it.timestamp).map(|last| Outcome::Available {
             timestamp: last.timestamp,
             how: format!("built by the request {}", last.build_request_id),

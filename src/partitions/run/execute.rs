@@ -41,6 +41,7 @@ impl Request<'_> {
         for node in nodes.iter_mut().filter(|node| is_open(node)) {
             node.replaces =
                 node.outputs().map(|name| (name.into(), live.get(name).map(|it| it.event_id.clone()))).collect();
+            node.newest_input = node.newest_input_in(&live);
         }
         Ok(edges)
     }
@@ -50,10 +51,10 @@ impl Request<'_> {
         let Edges { dependents, mut needs, .. } = self.prepare(&mut nodes).await?;
         let (stop, mut ticks) = (&self.options.stop, interval(WAIT_PERIOD));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut ready: VecDeque<_> =
-            (0..nodes.len()).filter(|&place| needs[place] == 0).map(|place| Turn::new(place, 0)).collect();
-        let (mut running, mut waiting, mut inputs_ready_at) =
-            (FuturesUnordered::new(), Vec::new(), vec![0; nodes.len()]);
+        let mut inputs_ready_at: Vec<_> = nodes.iter().map(|node| node.newest_input.unwrap_or(0)).collect();
+        let first = (0..nodes.len()).filter(|&place| needs[place] == 0);
+        let mut ready: VecDeque<_> = first.map(|place| Turn::new(place, inputs_ready_at[place])).collect();
+        let (mut running, mut waiting) = (FuturesUnordered::new(), Vec::new());
         let (mut done, mut failed, mut broken) = (0, Vec::new(), None);
         loop {
             while running.len() < self.options.parallel

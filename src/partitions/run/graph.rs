@@ -5,6 +5,7 @@ use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
 use crate::partitions::names::{self, MOST_PARTITIONS};
 use crate::partitions::{Error, event};
+use crate::proto::buildyard::LivePartition;
 use crate::proto::databuild::{JobConfig, JobLabel, PartitionRef};
 use hashbrown::{HashMap, HashSet};
 use prost::Message;
@@ -34,6 +35,9 @@ pub struct Node {
     /// For each stale output, the id of the event that made it available, if any did.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub replaces: BTreeMap<String, Option<String>>,
+    /// When the last of its inputs had become available, as the plan found them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newest_input: Option<i64>,
 }
 
 /// What a job prints for `config`.
@@ -45,8 +49,13 @@ pub struct Configs {
 
 impl Configs {
     pub fn nodes(self, label: &str) -> Vec<Node> {
-        let node =
-            |config| Node { job: JobLabel { label: label.into() }, config, force: false, replaces: BTreeMap::new() };
+        let node = |config| Node {
+            job: JobLabel { label: label.into() },
+            config,
+            force: false,
+            replaces: BTreeMap::new(),
+            newest_input: None,
+        };
         self.configs.into_iter().map(node).collect()
     }
 }
@@ -58,6 +67,10 @@ impl Node {
 
     pub fn inputs(&self) -> impl Iterator<Item = &str> {
         self.config.inputs.iter().map(|input| event::name(&input.partition_ref))
+    }
+
+    pub(super) fn newest_input_in(&self, live: &HashMap<String, LivePartition>) -> Option<i64> {
+        self.inputs().filter_map(|input| live.get(input)).map(|it| it.timestamp).max()
     }
 
     pub fn describe(&self) -> String {

@@ -16,7 +16,8 @@ use crate::base::clock::Clock;
 use crate::base::text::quote;
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildRequestStatus as Status, PartitionStatus};
-use std::cell::Cell;
+use hashbrown::HashMap;
+use std::cell::{Cell, RefCell};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -53,6 +54,8 @@ struct Request<'a> {
     until: Cell<Instant>,
     /// The latest timestamp that we have written, or must come after.
     latest: Cell<i64>,
+    /// By partition, the request that we have last logged a delegation to.
+    delegated: RefCell<HashMap<String, String>>,
 }
 
 /// Returns the plan, if that is all that was ordered.
@@ -67,7 +70,15 @@ pub async fn request(
     };
     let (claimant, until) = (Claimant { request: options.id, key: Uuid::new_v4() }, Instant::now() + options.lease);
     options.stop.run_until_cancelled(log.begin(claimant, options.lease)).await.ok_or(Error::Cancelled)??;
-    let request = Request { log, options, claimant, requested, until: until.into(), latest: 0.into() };
+    let request = Request {
+        log,
+        options,
+        claimant,
+        requested,
+        until: until.into(),
+        latest: 0.into(),
+        delegated: RefCell::default(),
+    };
     let lost = Cell::new(None);
     let keep = async {
         lost.set(Some(request.keep_claim().await));
@@ -151,6 +162,15 @@ impl Request<'_> {
         self.persist(async || self.log.append_all(events.clone(), Some(self.claimant)).await).await.map(|()| last)
     }
 
+    /// The events for those of (partition, request) that the log does not have yet.
+    fn delegate<'a>(&self, to: impl IntoIterator<Item = (&'a String, &'a String)>, why: &str) -> Vec<EventType> {
+        let mut delegated = self.delegated.borrow_mut();
+        let news = to
+            .into_iter()
+            .filter(|&(name, request)| delegated.insert(name.clone(), request.clone()).as_ref() != Some(request));
+        news.flat_map(|(name, request)| event::delegation(name, request, why)).collect()
+    }
+
     fn status(&self, status: Status, message: &str) -> EventType {
         event::of_request(status, &self.requested, message)
     }
@@ -173,6 +193,9 @@ impl Request<'_> {
                 .iter()
                 .map(|name| event::of_partition(name, PartitionStatus::PartitionRequested, "", ""));
             self.log([self.status(Status::BuildRequestReceived, "")].into_iter().chain(asked)).await?;
+        } else {
+            let delegated = earlier.state.partitions.into_iter().filter(|it| !it.delegated_to.is_empty());
+            self.delegated.replace(delegated.map(|it| (it.partition_ref, it.delegated_to)).collect());
         }
         let outcome = match order {
             Order::Analyze { force, .. } => self.plan(force).await.map(Some),

@@ -22,11 +22,12 @@ fn stale(
     let (mut planned, mut rebuilt) = (Vec::new(), HashSet::new());
     for mut node in nodes {
         let has_rebuilt_input = node.inputs().any(|input| rebuilt.contains(input));
-        let newest_input = node.inputs().filter_map(|input| live.get(input)).map(|it| it.timestamp).max();
+        let newest_input = node.newest_input_in(live);
         let outputs = node.outputs().map(|output| (output.to_owned(), live.get(output)));
         let stale =
             outputs.filter(|(_, live)| has_rebuilt_input || live.is_none_or(|it| Some(it.timestamp) < newest_input));
         node.replaces = stale.map(|(output, live)| (output, live.map(|it| it.event_id.clone()))).collect();
+        node.newest_input = newest_input;
         node.force = node.config.outputs.iter().any(|output| forced.contains(&output.str));
         if node.force || node.replaces.keys().any(|output| wanted.contains(output)) {
             rebuilt.extend(node.outputs().map(str::to_owned));
@@ -58,13 +59,12 @@ impl Request<'_> {
         let (total, nodes) = (nodes.len(), stale(nodes, &wanted, &forced, &live));
 
         let claims = self.persist(async || self.log.claims().await).await?;
-        let holders: HashMap<_, _> =
-            claims.iter().map(|it| (it.partition_ref.as_str(), &it.build_request_id)).collect();
+        let held: HashMap<_, _> = claims.iter().map(|it| (it.partition_ref.as_str(), it)).collect();
         let (mut events, mut settled) = (Vec::new(), HashSet::new());
         for output in nodes.iter().flat_map(Node::outputs) {
             settled.insert(output);
-            match holders.get(output) {
-                Some(holder) => events.extend(event::delegation(output, holder, BUILDING)),
+            match held.get(output) {
+                Some(it) => events.extend(self.delegate([(&it.partition_ref, &it.build_request_id)], BUILDING)),
                 None => events.push(event::of_partition(output, PartitionStatus::PartitionScheduled, "", "")),
             }
         }

@@ -14,6 +14,7 @@ contract! {
     requests_in_opposite_orders_do_not_deadlock,
     a_forced_job_waits_and_then_runs,
     a_run_that_began_before_its_input_was_rebuilt_does_not_count,
+    a_plan_hands_its_delegations_and_its_inputs_time_to_execute,
 }
 
 /// For those that must outlive a crowd.
@@ -219,4 +220,20 @@ async fn a_run_that_began_before_its_input_was_rebuilt_does_not_count(log: &Log)
     waiter.succeeds().await;
     assert_eq!(log.built_by(&holder.id), ["day1", "week1"], "a plan is not revised");
     assert_eq!(log.built_by(&waiter.id), ["week1"]);
+}
+
+async fn a_plan_hands_its_delegations_and_its_inputs_time_to_execute(log: &Log) {
+    log.depend("week1", &["day1"]);
+    let (mut holder, _) = log.hold("week1", &["week1"]).await;
+    log.build(&["--force", "day1"]).await;
+    let (mut other, _) = log.hold("day2", &["day2"]).await;
+    let request = uuid();
+    let plan = log.run(&["analyze", "week1", "day2", "--build-request-id", &request]).await.text();
+    for (partition, holder) in [("week1", &mut holder), ("day2", &mut other)] {
+        log.open_gate(partition);
+        holder.succeeds().await;
+    }
+    log.feed(&["execute", "--build-request-id", &request], plan).await.success();
+    assert_eq!(log.built(), ["day1", "day1", "day2", "week1", "week1"]);
+    assert_in_order(&log.story(&request).await, &[&format!("day2 -> {}", other.id), "JOB_RUNNING week1", COMPLETED]);
 }
