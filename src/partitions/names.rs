@@ -42,7 +42,12 @@ pub struct Graph(pub(super) String);
 impl Graph {
     /// The empty name is the default.
     pub fn parse(name: &str) -> Result<Self, Error> {
-        if name.is_empty() { Ok(Self::default()) } else { Ok(Self(checked("a graph's name", name, 200)?.into())) }
+        if name.is_empty() { Ok(Self::default()) } else { Self::named(name) }
+    }
+
+    /// For what a user wrote, where an empty name is more likely a variable that was not set.
+    pub fn named(name: &str) -> Result<Self, Error> {
+        Ok(Self(checked("a graph's name", name, 200)?.into()))
     }
 
     pub fn as_str(&self) -> &str {

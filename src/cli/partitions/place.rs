@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 #[command(next_help_heading = "Graph")]
 pub struct Flags {
     /// Whose log of data builds [default: the graph file's name, else "default"]
-    #[arg(global = true, long, value_name = "NAME", value_parser = Graph::parse, overrides_with = "graph")]
+    #[arg(global = true, long, value_name = "NAME", value_parser = Graph::named, overrides_with = "graph")]
     pub graph: Option<Graph>,
     /// A TOML file with the graph's name, lookup, jobs and build_event_log
     #[arg(global = true, long, value_name = "FILE", overrides_with = "graph_file")]
@@ -49,7 +49,6 @@ impl Home {
     fn parse(uri: &str, folder: &Path) -> Result<Self> {
         let scheme = uri.split_once(':').map_or("", |(scheme, _)| scheme);
         Ok(match (uri, scheme) {
-            ("", _) => Self::Daemon(None),
             ("stdout", _) => Self::Stdout,
             (_, "sqlite") => match uri.strip_prefix("sqlite://") {
                 Some("") | None => bail!("write sqlite://PATH, with three slashes before an absolute path"),
@@ -74,10 +73,11 @@ fn read(path: &Path) -> Result<Place> {
     let (file, path) = (toml::from_str::<File>(&text).map_err(explain)?, std::path::absolute(path)?);
     let folder = path.parent().unwrap_or(&path);
     let jobs = file.jobs.into_iter().map(|(label, program)| (label, folder.join(program))).collect();
+    let home = file.build_event_log.map_or(Ok(Home::Daemon(None)), |uri| Home::parse(&uri, folder));
     Ok(Place {
-        graph: file.name.as_deref().map(Graph::parse).transpose()?,
+        graph: file.name.as_deref().map(Graph::named).transpose()?,
         programs: Programs { lookup: file.lookup.map(|program| folder.join(program)), jobs },
-        home: Home::parse(&file.build_event_log.unwrap_or_default(), folder).context("build_event_log is wrong")?,
+        home: home.context("build_event_log is wrong")?,
     })
 }
 
@@ -102,6 +102,7 @@ pub enum Use {
 
 impl Place {
     pub async fn open(&self, target: &mut Target, purpose: Use) -> Result<Box<dyn BuildEventLog>> {
+        let may_make = matches!(purpose, Use::Writing(_));
         let (database, name): (Result<Box<dyn Database>>, _) = match (&self.home, purpose) {
             (Home::Stdout, Use::Writing(print)) => return Ok(Box::new(PrintedLog(print))),
             (Home::Stdout, Use::Reading) => bail!("the log `stdout` keeps nothing that could be read"),
@@ -120,7 +121,7 @@ impl Place {
                 (Ok(Box::new(database)), "the database".into())
             }
         };
-        let log = async { anyhow::Ok(SqlLog::open(database?, self.graph.clone()).await?) }.await;
+        let log = async { anyhow::Ok(SqlLog::open(database?, self.graph.clone(), may_make).await?) }.await;
         Ok(Box::new(log.map_err(|error| anyhow!("cannot use {name} as the log: {error}"))?))
     }
 }

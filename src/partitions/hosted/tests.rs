@@ -74,7 +74,7 @@ async fn a_partition_is_free_only_once_its_holder_is_logged_as_failed() {
 async fn a_claim_in_sql_ends_at_the_instant_of_its_expiry() {
     let (clock, [dying, waiter], wanted) = (ManualClock::new(), [claimant(), claimant()], || vec!["a".to_owned()]);
     let database = Sqlite::open(":memory:".as_ref(), clock.clock()).unwrap();
-    let log: Box<dyn BuildEventLog> = Box::new(SqlLog::open(Box::new(database), None).await.unwrap());
+    let log: Box<dyn BuildEventLog> = Box::new(SqlLog::open(Box::new(database), None, true).await.unwrap());
     log.begin(dying, MINUTE).await.unwrap();
     log.begin(waiter, 2 * MINUTE).await.unwrap();
     assert!(matches!(log.begin(Claimant { key: waiter.key, ..dying }, MINUTE).await, Err(Error::Busy(_))));

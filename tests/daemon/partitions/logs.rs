@@ -73,7 +73,7 @@ async fn a_daemons_graphs_share_nothing() {
 }
 
 pub async fn assert_has_one_graph(log: &Log) {
-    assert_eq!(log.catalog(&["--graph", "reader"]).await, NONE);
+    assert_contains(&log.run(&["list", "--graph", "reader"]).await.failure(1), "there is no log");
     log.build(&["day1", "--graph", "kiln"]).await;
     for arguments in [&["build", "day2"][..], &["list"], &["events"]] {
         let said = log.run(&[arguments, &["--graph", "wheel"]].concat()).await.failure(1);

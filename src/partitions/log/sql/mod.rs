@@ -25,11 +25,14 @@ fn text(value: &Value) -> String {
 }
 
 impl SqlLog {
-    /// Without a graph, it is whichever the database has.
-    pub async fn open(database: Box<dyn Database>, graph: Option<Graph>) -> Result<Self, Error> {
+    /// Without a graph, it is whichever the database has. Making the tables decides that, so it is for writers.
+    pub async fn open(database: Box<dyn Database>, graph: Option<Graph>, may_make: bool) -> Result<Self, Error> {
         let log = Self(Arc::new(Mutex::new(database)));
         log.with(move |database| {
-            let owner = writing::prepare(database, graph.clone().unwrap_or_default().as_str())?;
+            let owner = match may_make {
+                true => writing::prepare(database, graph.clone().unwrap_or_default().as_str())?,
+                false => writing::owner(database)?.ok_or_else(|| Error::Invalid("there is no log in it yet".into()))?,
+            };
             if let Some(graph) = graph.filter(|graph| graph.as_str() != owner) {
                 return Err(Error::Invalid(format!(
                     "it is the log of the graph {}, so {} needs a file, a database or a schema of its own",

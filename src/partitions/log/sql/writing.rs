@@ -34,7 +34,8 @@ pub const TABLES: [(&str, &[&str]); 5] = [
     ("delegation_events", &["event_id", "message", "partition_ref", "delegated_to_build_request_id"]),
 ];
 
-fn owner(database: &mut dyn Database) -> Result<Option<String>, Error> {
+/// The graph that the tables are for, if they are there.
+pub fn owner(database: &mut dyn Database) -> Result<Option<String>, Error> {
     let exists = match database.dialect() {
         Dialect::Sqlite => "SELECT 1 FROM sqlite_schema WHERE name = 'log_info'",
         // The first schema of the search path, which is where it would be made.
