@@ -1,6 +1,7 @@
 //! Every route with every kind of caller.
 
 use super::fixtures::*;
+use crate::partitions::fixtures::{Log, available};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The permissions of which any will do, besides `admin`. A refusal names the first.
@@ -122,6 +123,8 @@ async fn every_route_admits_exactly_the_callers_with_its_permission() {
         |anonymous: &str| format!("[auth]\n{anonymous}\ncertificates = [{{ subject = 'ci', allow = ['write'] }}]");
     let authority = Authority::new();
     let daemon = authority.start(&settings("")).await;
+    // FollowEvents answers once there is an event.
+    Log::at(daemon.home.clone(), &daemon.admin_socket()).append(&[available("day1", 1)]).await;
     let (grpc, http) = (grpc_routes(&daemon).await, http_routes(&daemon).await);
     let try_all = async |who: &str, caller: &Caller, permissions: &[&str]| {
         for (method, &rule) in &grpc {

@@ -10,12 +10,12 @@ contract! {
     names_and_messages_may_reach_their_limits,
 }
 
-/// Every field is set, and none to its default.
+/// Every field is set, and none to its default but where the lineage ends.
 fn one_of_each(name: &str, message: &str) -> [Value; 4] {
     let (request, run, partition, job) = (uuid(), uuid(), json!({"str": name}), json!({"label": name}));
     let config = json!({
         "outputs": [partition], "inputs": [{"dep_type": "MATERIALIZE", "partition_ref": {"str": "raw"}}],
-        "args": [message, ""], "env": {"A": message, "B": "b"},
+        "args": [message, ""], "env": {"A": message, "B": "a \0 in the middle"},
     });
     let manifest = |inputs: Value| {
         json!({
@@ -23,8 +23,7 @@ fn one_of_each(name: &str, message: &str) -> [Value; 4] {
             "task": {"job": job, "config": config}, "metadata": {name: message},
         })
     };
-    let mut source = manifest(Value::Null);
-    source.as_object_mut().unwrap().remove("inputs");
+    let source = manifest(json!([]));
     let bodies = [
         json!({"status": FAILED, "requested_partitions": [partition, {"str": "NULL"}]}),
         json!({"partition_ref": partition, "status": "PARTITION_AVAILABLE", "job_run_id": run}),
@@ -44,7 +43,7 @@ async fn all_four_kinds_come_back_exactly(log: &Log) {
         ("day/2026-01-01", "plain"),
         ("d\u{e9}j\u{e0}/\u{65e5}/\u{1f9f1}", "two\r\nlines\tand \u{1b}[31mcolour"),
         (r#"it's "a", {b}\ %_ $1 ?"#, r#"'); -- \u0000 \"#),
-        (" spaces ", "a \0 in the middle"),
+        (" spaces ", " spaces\n"),
     ] {
         let events = one_of_each(name, message);
         log.append(&events).await;
@@ -67,7 +66,8 @@ async fn a_repeated_id_changes_nothing(log: &Log) {
 }
 
 async fn an_invalid_event_is_named_and_nothing_is_logged(log: &Log) {
-    let good = || available("day1", T);
+    let (earlier, good) = ([available("day0", T)], || available("day1", T));
+    log.append(&earlier).await;
     let changed = |field: &str, value: Value| {
         let mut event = good();
         event[field] = value;
@@ -82,6 +82,7 @@ async fn an_invalid_event_is_named_and_nothing_is_logged(log: &Log) {
         (with(good(), "status", "PARTITION_UNKNOWN"), "day1"),
         (with(good(), "job_run_id", "last"), "day1"),
         (with(good(), "message", "x".repeat(64 * KIB + 1)), "day1"),
+        (with(good(), "message", "a \0 in the middle"), "NUL"),
         (available("", T), "partition"),
         (available("day\n1", T), "partition"),
         (available(&"x".repeat(1025), T), "partition"),
@@ -94,7 +95,7 @@ async fn an_invalid_event_is_named_and_nothing_is_logged(log: &Log) {
         assert_contains(&refusal, named);
     }
     log.feed(&["append"], format!("{} {{\"partition_event\": ", good())).await.failure(1);
-    assert_eq!(ids(&log.events(&[]).await), NONE);
+    assert_eq!(ids(&log.events(&[]).await), ids(&earlier));
 }
 
 async fn ids_and_the_timestamp_may_be_left_out(log: &Log) {

@@ -26,7 +26,7 @@ mod building;
 mod delegation;
 mod failures;
 mod files;
-mod fixtures;
+pub mod fixtures;
 mod logs;
 mod postgres;
 mod queries;
