@@ -157,12 +157,32 @@ impl FromSql<'_> for Column {
     }
 }
 
+/// The items of a text array as the server prints it. `None` if it has bounds or more than one dimension.
+fn items(array: &str) -> Option<Vec<Option<String>>> {
+    let (mut rest, mut items) = (array.strip_prefix('{')?.chars(), Vec::new());
+    while !["}", ""].contains(&rest.as_str()) {
+        let (mut item, is_quoted, mut in_quotes) = (String::new(), rest.as_str().starts_with('"'), false);
+        loop {
+            match rest.next()? {
+                '"' => in_quotes = !in_quotes,
+                '\\' => item.push(rest.next()?),
+                '{' if !in_quotes => return None,
+                ',' | '}' if !in_quotes => break,
+                other => item.push(other),
+            }
+        }
+        items.push((is_quoted || item != "NULL").then_some(item));
+    }
+    Some(items)
+}
+
 /// As SQLite would give it, as far as that goes.
 fn cell(kind: &Type, text: Option<&str>) -> Cell {
     let is_number = [Type::INT2, Type::INT4, Type::INT8, Type::FLOAT4, Type::FLOAT8, Type::NUMERIC].contains(kind);
     let number = |text: &str| text.parse().map(cell::Value::Integer).or(text.parse().map(cell::Value::Real)).ok();
     let value = text.map(|text| match *kind {
         Type::BOOL => cell::Value::Integer((text == "t").into()),
+        Type::TEXT_ARRAY => cell::Value::Text(items(text).map_or(text.into(), |items| Value::from(items).to_string())),
         _ => number(text).filter(|_| is_number).unwrap_or_else(|| cell::Value::Text(text.into())),
     });
     Cell { value }

@@ -1,4 +1,4 @@
-//! What only PostgreSQL has: schemas, passwords and TLS.
+//! What only PostgreSQL has: schemas, arrays, passwords and TLS.
 
 use super::fixtures::*;
 use crate::access::fixtures::Authority;
@@ -11,6 +11,16 @@ async fn each_schema_is_the_log_of_one_graph() {
     assert_eq!(other.work_for(&["day1", "--graph", "wheel"]).await, ["day1"]);
     log.remove().await;
     other.remove().await;
+}
+
+#[tokio::test]
+async fn a_text_array_is_shown_as_json() {
+    let Some(log) = Log::postgres().await else { return };
+    log.append(&[available("day1", T)]).await;
+    let query = r#"SELECT ARRAY['', 'NULL', NULL, '{a, "b"}\', 'c'] AS a, ARRAY[]::text[] AS b, ARRAY[['x']] AS c"#;
+    let items = json!(["", "NULL", null, r#"{a, "b"}\"#, "c"]).to_string();
+    assert_eq!(log.sql(query).await, json!([[items, "[]", "{{x}}"]]));
+    log.remove().await;
 }
 
 #[tokio::test]
