@@ -16,6 +16,7 @@ mod queue;
 mod sandbox;
 mod sql;
 mod store;
+mod targets;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

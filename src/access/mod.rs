@@ -74,6 +74,8 @@ pub enum Peer {
     Loopback,
     /// TLS, with the names in a verified certificate if there is one.
     Tls(Arc<[String]>),
+    /// A program that we have started on this caller's behalf.
+    Deputy(Arc<Caller>),
     Unknown,
 }
 
@@ -138,6 +140,7 @@ impl Access {
     pub fn admit(&self, peer: &Peer, token: Option<&[u8]>, need: Need) -> Result<Arc<Caller>, Refusal> {
         let caller = match (peer, token) {
             (Peer::Admin, _) => self.admin.clone(),
+            (Peer::Deputy(caller), _) => caller.require_unrevoked().map(|()| caller.clone())?,
             (_, Some(token)) => self.tokens.find(token).ok_or(Refusal::WrongToken)?,
             (Peer::Tls(names), None) => {
                 let (anonymous, options) = &*self.rules.read();

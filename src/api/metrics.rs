@@ -38,7 +38,7 @@ impl Api {
     pub(super) async fn render_metrics(&self, caller: &Caller) -> Result<String, std::fmt::Error> {
         let (status, mut registry) = (self.status(caller).await, Registry::with_prefix("buildyard"));
         let (cache, history) = (status.cache.unwrap_or_default(), status.history.unwrap_or_default());
-        let execution = status.execution.unwrap_or_default();
+        let (execution, targets) = (status.execution.unwrap_or_default(), status.targets.unwrap_or_default());
         registry.register("requests", "Requests by how their reply began", self.metrics.requests.clone());
         registry.register("request_duration_seconds", "Time until the reply began", self.metrics.durations.clone());
 
@@ -58,6 +58,9 @@ impl Api {
             ("cache_damaged", "Entries found damaged and dropped", cache.damaged_entries),
             ("executions_completed", "Executions that are over", execution.completed),
             ("executions_merged", "Requests that joined an identical execution", execution.merged),
+            ("target_hits", "Targets served from the target cache", targets.hits),
+            ("target_misses", "Targets asked for that were not in it", targets.misses),
+            ("target_analyses", "Starts of the analyser", targets.analyses),
             ("history_logged_actions", "Completed actions logged", history.logged_actions),
             ("history_duplicate_actions", "Completed actions that came again", history.duplicate_actions),
             (
@@ -81,6 +84,7 @@ impl Api {
                 "Slots of attached workers",
                 execution.workers.iter().map(|it| u64::from(it.slots)).sum(),
             ),
+            ("targets_building", "Targets that are being built or wait for it", targets.building),
             ("history_executions", "Executions in the log", history.executions),
             ("history_size_bytes", "What counts against history.max_size", history.size_bytes),
             (

@@ -18,6 +18,7 @@ use crate::history::History;
 use crate::partitions::Partitions;
 use crate::queue::Queue;
 use crate::store::Store;
+use crate::targets::Targets;
 use ::http::{Request, Response};
 use hyper::body::Incoming;
 use std::sync::Arc;
@@ -32,8 +33,13 @@ pub struct Domains {
     pub executions: Arc<Executions>,
     pub queue: Arc<Queue>,
     pub partitions: Arc<Partitions>,
+    pub targets: Arc<Targets>,
     pub store: Arc<Store>,
 }
+
+/// Marks the requests of a listener that offers justbuild's other mode.
+#[derive(Clone)]
+pub struct OtherMode;
 
 /// Counts the calls of a connection that are silent because they wait for something, and so keep it from being idle.
 #[derive(Clone, Default)]
@@ -62,6 +68,7 @@ pub struct Api {
     store: Arc<Store>,
     queue: Arc<Queue>,
     partitions: Arc<Partitions>,
+    targets: Arc<Targets>,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
@@ -74,7 +81,7 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions, queue, partitions, store }: Domains,
+        Domains { access, cache, history, executions, queue, partitions, targets, store }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -89,6 +96,7 @@ impl Api {
             queue,
             store,
             partitions,
+            targets,
             backing_up: Arc::default(),
             stopping,
             memory,

@@ -3,13 +3,14 @@
 use super::Api;
 use crate::access::Caller;
 use crate::base::background::blocking;
-use crate::proto::buildyard::{AccessStatus, CacheStatus, DaemonStatus};
+use crate::proto::buildyard::{AccessStatus, CacheStatus, DaemonStatus, TargetStatus};
 use std::sync::Arc;
 
 /// Facts that only the wiring knows.
 pub struct About {
     pub data_dir: String,
     pub listen: Vec<String>,
+    pub other_mode_listen: Vec<String>,
     /// Host names that are known to be ours.
     pub names: Vec<String>,
     pub surroundings: Arc<dyn Surroundings>,
@@ -23,8 +24,9 @@ pub trait Surroundings: Send + Sync {
 
 impl Api {
     pub(super) async fn status(&self, caller: &Caller) -> DaemonStatus {
-        let (history, queue) = (self.history.clone(), self.queue.clone());
-        let (history, buckets) = blocking(move || (history.status(), queue.status())).await;
+        let (history, queue, targets) = (self.history.clone(), self.queue.clone(), self.targets.clone());
+        let (history, buckets, target_warnings, targets) =
+            blocking(move || (history.status(), queue.status(), targets.warnings(), targets.status())).await;
         let (usage, lookups) = (self.cache.usage(), &self.cache.lookups);
         DaemonStatus {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -51,6 +53,7 @@ impl Api {
                 self.history.warnings(),
                 self.executions.warnings(),
                 self.queue.warnings(),
+                target_warnings,
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
             ]
@@ -65,6 +68,7 @@ impl Api {
             }),
             execution: Some(self.executions.status()),
             buckets,
+            targets: Some(TargetStatus { other_mode_listen: self.about.other_mode_listen.clone(), ..targets }),
             history: Some(history),
         }
     }

@@ -5,6 +5,8 @@ pub mod clock;
 pub mod connection;
 pub mod disk;
 pub mod files;
+pub mod flights;
+pub mod git;
 pub mod memory;
 pub mod pem;
 pub mod process;

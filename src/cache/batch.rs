@@ -37,9 +37,11 @@ impl Cache {
     pub async fn put_blobs(self: &Arc<Self>, blobs: Vec<Incoming>) -> Vec<Result<(), Arc<Error>>> {
         let work =
             blobs.iter().fold(0, |sum: u64, blob| sum.saturating_add(blob.digest.size.max(blob.data.len() as u64)));
+        let is_unbounded = blobs.iter().any(|blob| blob.digest.is_size_unknown() && blob.encoding == Encoding::Zstd);
         let (decodes, cache) = (blobs.iter().any(|blob| blob.encoding == Encoding::Zstd), self.clone());
         let check = move || blobs.into_iter().map(|blob| cache.check_blob(blob)).collect::<Vec<_>>();
-        let checked = if self.is_quick(work) { check() } else { self.check_elsewhere(decodes, check).await };
+        let checked =
+            if self.is_quick(work) && !is_unbounded { check() } else { self.check_elsewhere(decodes, check).await };
 
         let (mut puts, mut is_new) = (Vec::with_capacity(checked.len()), Vec::with_capacity(checked.len()));
         for outcome in checked {
@@ -49,8 +51,8 @@ impl Cache {
         is_new.into_iter().map(|is_new| if is_new? { stored.clone() } else { Ok(()) }).collect()
     }
 
-    /// For blobs that we cut or unpacked ourselves.
-    pub(super) async fn put_own_blob(&self, digest: Digest, data: Bytes) -> Result<(), Error> {
+    /// For blobs that we made ourselves.
+    pub async fn put_own_blob(&self, digest: Digest, data: Bytes) -> Result<(), Error> {
         if self.contains(&digest) {
             return Ok(());
         }
@@ -61,6 +63,8 @@ impl Cache {
 
     /// `None` if the blob is right and already there. Wrong content is reported even then.
     fn check_blob(&self, Incoming { digest, data, encoding }: Incoming) -> Result<Option<Put>, Error> {
+        let is_plain_native = digest.is_size_unknown() && encoding == Encoding::Plain;
+        let digest = Digest { size: if is_plain_native { data.len() as u64 } else { digest.size }, ..digest };
         let needs_no_copy = encoding == Encoding::Plain
             && self.compression == Encoding::Plain
             && digest.size <= self.blobs.inline_limit()

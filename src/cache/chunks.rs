@@ -25,6 +25,8 @@ impl Cache {
         if !self.contains(blob) {
             return Err(Error::NotFound(format!("blob {blob}")));
         }
+        self.require_whole(blob).await?;
+        let blob = &self.sized(*blob);
         let known = self.get_record(blob.hash.key(Kind::Chunks)).await?;
         let suits = |known: &SplitBlobResponse| {
             preferred != Chunking::FastCdc2020 as i32 || known.chunking_function == preferred
@@ -45,7 +47,7 @@ impl Cache {
 
     async fn cut(self: &Arc<Self>, blob: &Digest) -> Result<Vec<Digest>, Error> {
         let _memory = self.memory.reserve(blob.size.min(u64::from(LARGEST_CHUNK) * 2) * 2).await?;
-        let (mut download, function) = (self.open_plain(blob).await?, blob.hash.function());
+        let (mut download, function) = (self.open_plain(blob).await?, blob.hash.function().for_content());
         let (mut window, mut chunks) = (BytesMut::new(), Vec::new());
         loop {
             while window.len() < LARGEST_CHUNK as usize
@@ -78,10 +80,12 @@ impl Cache {
 
     /// Stores the chunks' concatenation if that is `blob`. `how` is the client's word for how it cut them.
     pub async fn splice(self: &Arc<Self>, blob: &Digest, chunks: &[Digest], how: i32) -> Result<(), Error> {
+        let chunks = &chunks.iter().map(|chunk| self.sized(*chunk)).collect::<Vec<_>>();
+        let total = chunks.iter().fold(0, |total: u64, chunk| total.saturating_add(chunk.size));
+        let blob = &Digest { size: if blob.is_size_unknown() { total } else { blob.size }, ..*blob };
         self.check_size(blob.size)?;
         let missing = chunks.iter().filter(|chunk| !self.contains(chunk)).reduce(|first, _| first);
-        let total = chunks.iter().fold(0, |total: u64, chunk| total.saturating_add(chunk.size));
-        if total == blob.size && self.contains(blob) {
+        if total == blob.size && self.has_whole(blob).await {
             return Ok(());
         }
         if let Some(chunk) = missing {
@@ -98,6 +102,7 @@ impl Cache {
             }
         }
         upload.finish().await?;
+        self.accept_upload(blob).await?;
         let how = Chunking::try_from(how).unwrap_or_default() as i32;
         self.remember_chunks(blob, chunks, how).await.map(drop)
     }

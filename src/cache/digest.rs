@@ -1,6 +1,7 @@
 //! Names for content, checked on the way in.
 
 use super::Error;
+use crate::base::git;
 use crate::base::text::quote;
 use crate::blobs::{Key, Kind};
 use crate::proto::reapi::{self, digest_function::Value as Wire};
@@ -8,10 +9,8 @@ use sha2::Digest as _;
 use std::fmt;
 use std::sync::LazyLock;
 
-/// The numbers are the API's, and are stored as the first byte of keys.
-///
-/// justbuild's native ids fit as further variants: `62` and a git blob id is a [`Self::GitSha1`] hash, `74` and a tree
-/// id needs a number of its own, and their unknown size is what [`Hash`] without [`Digest`] expresses.
+/// The numbers are the API's, or for justbuild's native ids their first two digits. They are stored as the first byte
+/// of keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum DigestFunction {
     Sha256 = 1,
@@ -20,11 +19,34 @@ pub enum DigestFunction {
     Sha512 = 6,
     Blake3 = 9,
     GitSha1 = 10,
+    NativeBlob = 0x62,
+    NativeTree = 0x74,
 }
 
 impl DigestFunction {
     /// Of two with the same length, the first is meant when a request names neither.
     pub const ALL: [Self; 6] = [Self::Sha256, Self::Blake3, Self::Sha1, Self::Sha384, Self::Sha512, Self::GitSha1];
+
+    const NATIVE: [Self; 2] = [Self::NativeBlob, Self::NativeTree];
+
+    fn known() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().chain(Self::NATIVE)
+    }
+
+    /// Native objects go by their hash alone: a size of 0 means that it is unknown.
+    pub fn is_native(self) -> bool {
+        Self::NATIVE.contains(&self)
+    }
+
+    /// The function for files and messages that go with something of this one.
+    pub fn for_content(self) -> Self {
+        if self.is_native() { Self::NativeBlob } else { self }
+    }
+
+    /// The API has no number for the native ones.
+    pub fn to_wire(self) -> i32 {
+        if self.is_native() { Wire::Unknown as i32 } else { self as i32 }
+    }
 
     /// `None` if the request leaves it to the length of the hash.
     pub fn from_wire(number: i32) -> Result<Option<Self>, Error> {
@@ -37,7 +59,7 @@ impl DigestFunction {
     }
 
     pub fn from_name(name: &str) -> Result<Self, Error> {
-        Self::ALL.into_iter().find(|function| function.name() == name).ok_or_else(|| Self::unsupported(&quote(name)))
+        Self::known().find(|function| function.name() == name).ok_or_else(|| Self::unsupported(&quote(name)))
     }
 
     fn unsupported(name: &str) -> Error {
@@ -53,19 +75,20 @@ impl DigestFunction {
             Self::Sha512 => "sha512",
             Self::Blake3 => "blake3",
             Self::GitSha1 => "gitsha1",
+            Self::NativeBlob | Self::NativeTree => "just-native",
         }
     }
 
     fn length(self) -> usize {
         match self {
-            Self::Sha1 | Self::GitSha1 => 20,
+            Self::Sha1 | Self::GitSha1 | Self::NativeBlob | Self::NativeTree => 20,
             Self::Sha256 | Self::Blake3 => 32,
             Self::Sha384 => 48,
             Self::Sha512 => 64,
         }
     }
 
-    /// `size` matters only to git's function, which hashes it first.
+    /// `size` matters only to git's functions, which hash it first.
     pub fn hasher(self, size: u64) -> Hasher {
         let state = match self {
             Self::Sha256 => State::Sha256(sha2::Sha256::new()),
@@ -73,7 +96,8 @@ impl DigestFunction {
             Self::Sha384 => State::Sha384(sha2::Sha384::new()),
             Self::Sha512 => State::Sha512(sha2::Sha512::new()),
             Self::Blake3 => State::Blake3(Box::default()),
-            Self::GitSha1 => State::Sha1(sha1::Sha1::new_with_prefix(format!("blob {size}\0"))),
+            Self::GitSha1 | Self::NativeBlob => State::Sha1(sha1::Sha1::new_with_prefix(git::Kind::Blob.header(size))),
+            Self::NativeTree => State::Sha1(sha1::Sha1::new_with_prefix(git::Kind::Tree.header(size))),
         };
         Hasher { function: self, state }
     }
@@ -95,12 +119,21 @@ impl Hash {
 
     pub fn parse(function: Option<DigestFunction>, text: &str) -> Result<Self, Error> {
         let wrong = |why: &str| Error::Invalid(format!("the hash {} {why}", quote(text)));
+        let (function, text) = match (function, text.split_at_checked(2).filter(|_| text.len() == 42)) {
+            (Some(named), _) if !named.is_native() => (function, text),
+            (_, Some(("62", id))) => (Some(DigestFunction::NativeBlob), id),
+            (_, Some(("74", id))) => (Some(DigestFunction::NativeTree), id),
+            (_, Some(_)) => {
+                return Err(wrong("has the 42 digits of a justbuild id, but begins with neither 62 nor 74"));
+            }
+            (_, None) => (function.map(DigestFunction::for_content), text),
+        };
         let fits = |function: &DigestFunction| function.length() * 2 == text.len();
         let function = match function {
             Some(named) if fits(&named) => named,
             Some(named) => return Err(wrong(&format!("lacks the {} digits of {}", named.length() * 2, named.name()))),
             None => DigestFunction::ALL.into_iter().find(fits).ok_or_else(|| {
-                wrong(&format!("has {} digits; supported digest functions give 40, 64, 96 or 128", text.len()))
+                wrong(&format!("has {} digits; supported digest functions give 40, 42, 64, 96 or 128", text.len()))
             })?,
         };
         let mut hash = Self::zero(function);
@@ -110,6 +143,20 @@ impl Hash {
             Ok(()) if is_lower_case => Ok(hash),
             _ => Err(wrong("is not lower-case hexadecimal")),
         }
+    }
+
+    pub fn native(kind: git::Kind, id: git::Id) -> Self {
+        let mut hash = Self::zero(DigestFunction::NATIVE[kind as usize]);
+        hash.bytes[1..=20].copy_from_slice(&id.0);
+        hash
+    }
+
+    pub fn git_id(&self) -> Option<git::Id> {
+        self.function.is_native().then(|| self.bytes[1..].first_chunk().copied().map(git::Id))?
+    }
+
+    pub fn is_native_tree(&self) -> bool {
+        self.function == DigestFunction::NativeTree
     }
 
     pub fn function(&self) -> DigestFunction {
@@ -122,18 +169,18 @@ impl Hash {
 
     /// The length of the [`Self::key`] that `name` begins with.
     pub(super) fn key_length(name: &[u8]) -> usize {
-        let function = DigestFunction::ALL.into_iter().find(|&function| name.first() == Some(&(function as u8)));
+        let function = DigestFunction::known().find(|&function| name.first() == Some(&(function as u8)));
         function.map_or(0, |function| 1 + function.length())
     }
 
     pub(super) fn is_of_nothing(&self) -> bool {
-        static EMPTY: LazyLock<[Hash; 6]> =
-            LazyLock::new(|| DigestFunction::ALL.map(|function| function.hasher(0).finish()));
+        static EMPTY: LazyLock<Vec<Hash>> =
+            LazyLock::new(|| DigestFunction::known().map(|function| function.hasher(0).finish()).collect());
         EMPTY.contains(self)
     }
 
-    fn hex(&self) -> String {
-        const_hex::encode(&self.bytes[1..=self.function.length()])
+    pub fn hex(&self) -> String {
+        const_hex::encode(&self.bytes[usize::from(!self.function.is_native())..=self.function.length()])
     }
 }
 
@@ -199,15 +246,29 @@ impl Digest {
     /// What a person may mean by `text`. Tools and our own lists show digests without their function.
     pub fn readings(text: &str) -> Result<Vec<Self>, Error> {
         let digest: Self = text.parse()?;
-        if text.split('/').count() > 2 {
+        if text.split('/').count() > 2 || digest.hash.function.is_native() {
             return Ok(vec![digest]);
         }
         let functions = DigestFunction::ALL.into_iter();
         Ok(functions.filter_map(|function| Self::from_wire(Some(function), &digest.to_wire()).ok()).collect())
     }
 
+    /// Of a native object.
+    pub fn without_size(hash: Hash) -> Self {
+        Self { hash, size: 0 }
+    }
+
+    pub fn is_size_unknown(&self) -> bool {
+        self.size == 0 && self.hash.function.is_native()
+    }
+
+    /// Whether content with our hash and this size is what we name.
+    pub(super) fn fits(&self, size: u64) -> bool {
+        self.size == size || self.hash.function.is_native()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.size == 0 && self.hash.is_of_nothing()
+        self.fits(0) && self.hash.is_of_nothing()
     }
 }
 
@@ -277,7 +338,7 @@ mod tests {
 
     #[test]
     fn a_digest_reads_back_from_its_text() {
-        for function in DigestFunction::ALL {
+        for function in DigestFunction::known() {
             let digest = Digest::of(function, b"content");
             assert!(digest.to_string().parse::<Digest>().unwrap() == digest, "{digest}");
         }

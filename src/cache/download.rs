@@ -49,14 +49,15 @@ impl Cache {
             return Ok(Value { size: 0, encoding: Encoding::Plain, content: Content::Inline(Bytes::new()) });
         }
         let found = self.blobs.get(item.key()).await?;
-        found
-            .filter(|value| item.size().is_none_or(|size| size == value.size))
-            .ok_or_else(|| Error::NotFound(item.to_string()))
+        found.filter(|value| item.fits(value.size)).ok_or_else(|| Error::NotFound(item.to_string()))
     }
 
     /// [`Self::find`] for a client's request, which counts as a hit or a miss.
-    async fn look_up(&self, item: &Item) -> Result<Value, Error> {
-        let found = self.find(item).await;
+    async fn look_up(self: &Arc<Self>, item: &Item) -> Result<Value, Error> {
+        let mut found = self.find(item).await;
+        if let Some(tree) = item.hash().filter(|hash| hash.is_native_tree() && found.is_ok()) {
+            found = self.require_whole(&Digest::without_size(*tree)).await.and(found);
+        }
         if item.hash().is_some() { &self.lookups.blobs } else { &self.lookups.values }.count(found.is_ok());
         found
     }

@@ -9,12 +9,16 @@ pub enum Error {
     Invalid(String),
     #[error("{0} is not in the cache")]
     NotFound(String),
+    #[error("{0}; upload what a tree names before the tree")]
+    Incomplete(String),
     #[error("the offset {offset} lies outside the {size} bytes of the blob")]
     OutOfRange { offset: i64, size: u64 },
     #[error("the content is larger than {0}, the most that the cache takes at once (half of cache.max_size)")]
     TooLarge(Size),
     #[error("the cache cannot hold all chunks of the blob beside it; raise cache.max_size")]
     NoRoomForChunks,
+    #[error("the batch has no room for it; use ByteStream")]
+    BatchFull,
     /// Something else changed what the call depends on. Starting over may work.
     #[error("{0}")]
     Overtaken(&'static str),

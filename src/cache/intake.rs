@@ -129,10 +129,13 @@ impl Intake {
     pub fn new(cache: &Cache, item: Item) -> Result<Self, Error> {
         let size = item.size().unwrap_or(0);
         cache.check_size(size)?;
-        let hasher = item.hash().map(|hash| hash.function().hasher(size));
+        // git hashes the size first, so content of unknown size is kept plain and hashed at the end.
+        let hashes_last = item.size().is_none() && item.hash().is_some_and(|hash| hash.function().is_native());
+        let hasher = item.hash().filter(|_| !hashes_last).map(|hash| hash.function().hasher(size));
+        let encoding = if hashes_last { Encoding::Plain } else { cache.compression };
         Ok(Self {
             check: Check { item, hasher, length: 0, largest: cache.largest_blob() },
-            plain: PlainSink { draft: cache.blobs.draft(), encoding: cache.compression, unframed: Vec::new() },
+            plain: PlainSink { draft: cache.blobs.draft(), encoding, unframed: Vec::new() },
             frames: cache.blobs.draft(),
             repeated: 0,
         })
@@ -200,7 +203,8 @@ impl Intake {
 
     /// `None` for the empty blob, which needs no storing.
     pub fn finish(mut self) -> Result<Option<Put>, Error> {
-        let keep_frames = self.has_frames() && self.check.length == 0;
+        let unhashed = self.check.item.hash().filter(|_| self.check.hasher.is_none()).copied();
+        let keep_frames = self.has_frames() && self.check.length == 0 && unhashed.is_none();
         let is_whole = match (keep_frames, self.has_frames()) {
             (true, _) => decode(&self.frames, self.check.limit(), |plain| self.check.add(plain))?,
             (false, true) => self.unpack_frames()?,
@@ -208,6 +212,10 @@ impl Intake {
         };
         if !is_whole {
             return Err(Error::Invalid(format!("the zstd data of {} ends inside a frame", self.check.item)));
+        }
+        if let Some(hash) = unhashed {
+            let hasher = self.check.hasher.insert(hash.function().hasher(self.check.length));
+            self.plain.draft.replay(|piece| Ok::<_, Error>(piece).map(|piece| hasher.update(piece)))?;
         }
         self.check.verify()?;
         if self.check.item.is_empty_blob() {

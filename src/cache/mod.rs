@@ -9,6 +9,7 @@ mod download;
 mod error;
 mod instance;
 mod intake;
+mod native;
 mod purge;
 mod results;
 mod tree;
@@ -55,6 +56,7 @@ pub struct Cache {
     expiry: Task,
     /// Bounds the zstd windows of uploads that are being verified.
     verifiers: Arc<Semaphore>,
+    whole_trees: native::WholeTrees,
     pub lookups: Lookups,
 }
 
@@ -110,12 +112,19 @@ impl Item {
     }
 
     fn size(&self) -> Option<u64> {
-        if let Self::Blob(digest) = self { Some(digest.size) } else { None }
+        match self {
+            Self::Blob(digest) if !digest.is_size_unknown() => Some(digest.size),
+            _ => None,
+        }
+    }
+
+    fn fits(&self, size: u64) -> bool {
+        if let Self::Blob(digest) = self { digest.fits(size) } else { true }
     }
 
     /// The empty blob is always present and never stored.
     fn is_empty_blob(&self) -> bool {
-        self.size().unwrap_or(0) == 0 && self.hash().is_some_and(Hash::is_of_nothing)
+        self.fits(0) && self.hash().is_some_and(Hash::is_of_nothing)
     }
 }
 
@@ -146,20 +155,27 @@ impl Cache {
             uploads,
             expiry,
             verifiers,
+            whole_trees: Default::default(),
             lookups: Lookups::default(),
         })
     }
 
-    /// Renews the blob if it is there, so that the answer holds for as long as it can.
+    /// Renews the blob if it is there, so that the answer holds for as long as it can. It does not look below a native
+    /// tree, as [`Self::has_whole`] does.
     pub fn contains(&self, digest: &Digest) -> bool {
-        digest.is_empty() || self.blobs.renew(digest.hash.key(Kind::Blob)) == Some(digest.size)
+        digest.is_empty() || self.blobs.renew(digest.hash.key(Kind::Blob)).is_some_and(|size| digest.fits(size))
     }
 
-    /// [`Self::contains`] for a client's question, which counts as hits and misses.
-    pub fn find_missing<T, E>(&self, asked: Vec<T>, digest: impl Fn(&T) -> Result<Digest, E>) -> Result<Vec<T>, E> {
+    /// [`Self::has_whole`] for a client's question, which counts as hits and misses.
+    pub async fn find_missing<T, E>(
+        self: &Arc<Self>,
+        asked: Vec<T>,
+        digest: impl Fn(&T) -> Result<Digest, E>,
+    ) -> Result<Vec<T>, E> {
         let (total, mut missing) = (asked.len(), Vec::new());
         for item in asked {
-            if !self.contains(&digest(&item)?) {
+            let digest = digest(&item)?;
+            if !(if digest.hash.is_native_tree() { self.has_whole(&digest).await } else { self.contains(&digest) }) {
                 missing.push(item);
             }
         }
@@ -173,7 +189,13 @@ impl Cache {
         if item.is_empty_blob() {
             return Some(0);
         }
-        self.blobs.renew(item.key()).filter(|&stored| item.size().is_none_or(|size| size == stored))
+        self.blobs.renew(item.key()).filter(|&stored| item.fits(stored))
+    }
+
+    /// With the true size, if it is a native object that is stored.
+    pub fn sized(&self, digest: Digest) -> Digest {
+        let stored = digest.hash.function().is_native().then(|| self.size_of(&Item::Blob(digest))).flatten();
+        Digest { size: stored.unwrap_or(digest.size), ..digest }
     }
 
     /// Returns whether there was such a value.

@@ -122,7 +122,7 @@ impl Cache {
         let mut result: reapi::ActionResult = proto::decode_nested(encoded.clone())
             .map_err(|error| Error::Invalid(format!("the data is not an ActionResult: {error}")))?;
         require_relative_paths(&result)?;
-        let (function, mut carried) = (action.hash.function(), Vec::new());
+        let (function, mut carried) = (action.hash.function().for_content(), Vec::new());
         for Slot { place, digest, contents } in slots(&mut result) {
             let mut blob = named(function, digest, place)?;
             if !contents.is_empty() {
@@ -177,8 +177,9 @@ impl Cache {
     pub(super) async fn stored_result(&self, action: &ActionKey) -> Result<StoredResult, Error> {
         let record = self.get_record(Key { kind: Kind::ActionResult, name: &action.name() }).await?;
         let stored = record.and_then(|record| StoredResult::decode(record).ok());
-        let has_size =
-            |stored: &StoredResult| stored.action_size.zip(action.size).is_none_or(|(has, asked)| has == asked);
+        let has_size = |stored: &StoredResult| {
+            stored.action_size.zip(action.size).is_none_or(|(has, size)| Digest { hash: action.hash, size }.fits(has))
+        };
         stored.filter(has_size).ok_or_else(|| Error::NotFound(format!("the result of action {}", action.hash)))
     }
 
@@ -216,7 +217,8 @@ impl Cache {
                 Place::File(path) => files.contains(path),
             };
             if is_asked
-                && let Some(blob) = named(function, digest, place)?.filter(|blob| (1..=room).contains(&blob.size))
+                && let Some(blob) = named(function, digest, place)?.map(|blob| self.sized(blob))
+                && (1..=room).contains(&blob.size)
             {
                 room -= blob.size;
                 wanted.push((blob, contents));

@@ -1,6 +1,6 @@
 //! Trees of Directory messages: listing one, and checking that all of it is stored.
 
-use super::{Cache, Digest, DigestFunction, Error, MAX_BATCH};
+use super::{Cache, Digest, DigestFunction, Error, Item, MAX_BATCH};
 use crate::base::background::blocking;
 use crate::base::memory::Reservation;
 use crate::base::size::{MIB, Size};
@@ -69,13 +69,11 @@ impl Walk {
 impl Cache {
     /// For a blob that must be decoded whole.
     pub async fn read_message(self: &Arc<Self>, digest: &Digest) -> Result<(Bytes, Reservation), Error> {
-        if !self.contains(digest) {
-            return Err(Error::NotFound(format!("blob {digest}")));
-        }
-        if digest.size > MAX_MESSAGE {
+        let size = self.size_of(&Item::Blob(*digest)).ok_or_else(|| Error::NotFound(format!("blob {digest}")))?;
+        if size > MAX_MESSAGE {
             return Err(Error::Invalid(format!("blob {digest} is too large for a tree: over {}", Size(MAX_MESSAGE))));
         }
-        let memory = self.memory.reserve(digest.size).await?;
+        let memory = self.memory.reserve(size).await?;
         Ok((self.read_blob(digest).await?, memory))
     }
 
@@ -89,6 +87,9 @@ impl Cache {
 
     /// Renews a Tree blob and its files. Its directories need not be stored by themselves: Bazel uploads none.
     pub(super) async fn require_tree(self: &Arc<Self>, digest: &Digest) -> Result<(), Error> {
+        if digest.hash.is_native_tree() {
+            return self.require_whole(digest).await;
+        }
         let ((data, _memory), digest, cache) = (self.read_message(digest).await?, *digest, self.clone());
         let check = move || {
             let raw::Tree { root, children } = expect(proto::decode(data), &digest, "Tree")?;
@@ -101,7 +102,7 @@ impl Cache {
     }
 
     /// Renews a Directory blob and all below it.
-    pub(super) async fn require_directories(self: &Arc<Self>, root: Digest) -> Result<(), Error> {
+    pub async fn require_directories(self: &Arc<Self>, root: Digest) -> Result<(), Error> {
         let mut walk = Walk::new(self, root);
         while let Some(digest) = walk.waiting.pop_front() {
             self.require_files(root.hash.function(), &walk.visit(&digest).await?.1)?;

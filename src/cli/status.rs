@@ -51,6 +51,9 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
     rows.extend(execution.workers.iter().map(|it| {
         ("Worker", format!("{}, {} of {} slots busy, {}", it.name, it.running, it.slots, it.platform.join(" ")))
     }));
+    let targets = status.targets.unwrap_or_default();
+    let analyser = if targets.analyser.is_empty() { "no justbuild is installed" } else { &targets.analyser };
+    rows.push(("Targets", format!("{}; {} mode, {analyser}", hit_rate(targets.hits, targets.misses), targets.mode)));
     rows.extend(status.buckets.iter().map(|it| {
         (
             "Bucket",

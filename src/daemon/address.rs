@@ -1,10 +1,7 @@
 //! Where a daemon listens, as settings and `--server` write it.
 
 use std::fmt;
-use std::fs::File;
-use std::io;
-use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 pub const DEFAULT_PORT: u16 = 8980;
@@ -100,16 +97,5 @@ impl fmt::Display for Address {
             Self::Tcp { is_tls, .. } => write!(f, "{}{}", if *is_tls { "tls:" } else { "" }, self.authority()),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
-    }
-}
-
-/// Gives `use_path` a name for the socket at `path` that fits the kernel's 107 bytes, however deep its folder lies.
-pub fn with_short_path<T>(path: &Path, use_path: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    match (path.parent(), path.file_name()) {
-        (Some(folder), Some(name)) if path.as_os_str().len() > 107 => {
-            let folder = File::open(folder)?;
-            use_path(&Path::new("/proc/self/fd").join(folder.as_raw_fd().to_string()).join(name))
-        }
-        _ => use_path(path),
     }
 }

@@ -5,8 +5,8 @@ use super::listener::Listener;
 use super::reload::Reloadable;
 use super::tls;
 use crate::access::Peer;
-use crate::api::Api;
-
+use crate::api::{Api, OtherMode};
+use crate::targets::Visitor;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -55,6 +55,8 @@ pub struct Connections {
     builder: Arc<Builder<TokioExecutor>>,
     closing: CancellationToken,
     tasks: TaskTracker,
+    /// Added to each request.
+    marks: http::Extensions,
 }
 
 impl Connections {
@@ -88,7 +90,30 @@ impl Connections {
             builder: Arc::new(builder),
             closing: CancellationToken::new(),
             tasks: TaskTracker::new(),
+            marks: http::Extensions::new(),
         }
+    }
+
+    fn marking(&self, mark: impl Clone + Send + Sync + 'static) -> Self {
+        let mut marking = self.clone();
+        marking.marks.insert(mark);
+        marking
+    }
+
+    pub fn accept_other_mode_from(&self, listener: Listener) {
+        self.marking(OtherMode).accept_from(listener);
+    }
+
+    /// They are few, and a client waits for each, so they count against no limit.
+    pub fn accept_analysers(&self, mut visitors: mpsc::UnboundedReceiver<Visitor>) {
+        let connections = self.clone();
+        self.tasks.spawn(self.closing.clone().run_until_cancelled_owned(async move {
+            while let Some((Visitor { stream, caller, metadata }, seat)) =
+                visitors.recv().await.zip(connections.seat(true))
+            {
+                connections.tasks.spawn(connections.marking(metadata).serve(stream, Peer::Deputy(caller), seat));
+            }
+        }));
     }
 
     pub fn accept_from(&self, listener: Listener) {
@@ -166,7 +191,10 @@ impl Connections {
     async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer, seat: Seat) {
         let (activity, Limits { max, idle_timeout }, is_turned_away) =
             (Arc::<Activity>::default(), self.limits, seat.is_turned_away);
-        let service = service_fn(|request| {
+        let service = service_fn(|mut request: http::Request<_>| {
+            if !self.marks.is_empty() {
+                request.extensions_mut().extend(self.marks.clone());
+            }
             let (api, peer, activity) = (self.api.clone(), peer.clone(), activity.clone());
             activity.note();
             async move {

@@ -1,7 +1,8 @@
 //! Listening sockets.
 
-use super::address::{Address, with_short_path};
+use super::address::Address;
 use super::systemd::Passed;
+use crate::base::files::with_short_path;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, Permissions};
 use std::io;

@@ -27,6 +27,7 @@ use crate::lease::Leases;
 use crate::partitions::{self, Partitions};
 use crate::queue::{self, Queue};
 use crate::store::{Store, View};
+use crate::targets::{self, Targets};
 use anyhow::{Context, Result, ensure};
 use connections::Connections;
 use data_dir::DataDir;
@@ -88,16 +89,19 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let data_dir = DataDir::open(&settings.data_dir)?;
     // Bound before the index loads, so that early clients wait and are not turned away.
     let mut listeners = listener::open(settings.listen.as_deref(), passed)?;
+    let usual_count = listeners.len();
+    listeners.extend(listener::open(Some(&settings.other_mode_listen), Vec::new())?);
     let addresses = |wanted: fn(&&Listener) -> bool| {
         listeners.iter().filter(wanted).map(|it| it.address().to_string()).collect::<Vec<_>>()
     };
-    let (listen, exposed) = (addresses(|_| true), addresses(|listener| !listener.is_local() && !listener.is_tls()));
+    let (mut listen, exposed) = (addresses(|_| true), addresses(|listener| !listener.is_local() && !listener.is_tls()));
     let (is_local, has_tls_listener) =
         (listeners.iter().all(Listener::is_local), listeners.iter().any(Listener::is_tls));
     ensure!(
         settings.tls.is_some() || !has_tls_listener,
         "a TLS listener needs the settings tls.certificate and tls.key"
     );
+    let (other_mode_listeners, other_mode_listen) = (listeners.split_off(usual_count), listen.split_off(usual_count));
     listeners.push(Listener::bind_admin(&admin_socket(data_dir.path()))?);
 
     let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
@@ -130,6 +134,15 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let own_name = settings.execution.runner.name.clone();
     let executions = Executions::start(parts, &data_dir.path().join("work"), settings.execution);
     let executions = executions.context("cannot take up the executions")?;
+    let (visitors, analysers) = tokio::sync::mpsc::unbounded_channel();
+    let parts = targets::Parts {
+        cache: cache.clone(),
+        history: history.clone(),
+        store: store.clone(),
+        clock: Clock::system(),
+        visitors,
+    };
+    let targets = Targets::open(parts, &data_dir.path().join("just"), settings.targets)?;
     let access = Arc::new(
         Access::open(store.clone(), settings.access, is_local, Clock::system()).context("cannot read the tokens")?,
     );
@@ -153,6 +166,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         executions: executions.clone(),
         queue: queue.clone(),
         partitions: partitions.clone(),
+        targets: targets.clone(),
         store: store.clone(),
     };
     let hosts = settings
@@ -163,6 +177,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let about = About {
         data_dir: data_dir.path().display().to_string(),
         listen: listen.clone(),
+        other_mode_listen: other_mode_listen.clone(),
         names: hosts.chain([own_name]).collect(),
         surroundings: reloadable.clone(),
     };
@@ -170,6 +185,9 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
 
     let connections = Connections::new(api.clone(), reloadable.clone(), settings.connections);
     listeners.into_iter().for_each(|listener| connections.accept_from(listener));
+    other_mode_listeners.into_iter().for_each(|listener| connections.accept_other_mode_from(listener));
+    connections.accept_analysers(analysers);
+    other_mode_listen.iter().for_each(|address| tracing::info!(%address, "listening for justbuild's other mode"));
     listen.iter().for_each(|address| tracing::info!(%address, "listening"));
     let usage = cache.usage();
     tracing::info!(data_dir = %data_dir.path().display(), entries = usage.entries, max_size = %crate::base::size::Size(usage.max_size), "ready");
@@ -195,6 +213,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     executions.begin_shutdown();
     queue.begin_shutdown();
     partitions.begin_shutdown();
+    targets.begin_shutdown();
     tokio::select! {
         () = connections.close().then(|()| executions.close()) => {}
         () = tokio::time::sleep(GRACE) => tracing::warn!("some calls did not finish in time"),

@@ -49,7 +49,7 @@ pub enum Kind {
 }
 
 async fn read<M: Message + Default>(cache: &Arc<Cache>, digest: Digest, what: &str) -> Result<M, Error> {
-    if digest.size > MAX_MESSAGE {
+    if cache.sized(digest).size > MAX_MESSAGE {
         return Err(Error::Invalid(format!("the {what} {digest} is larger than {}", Size(MAX_MESSAGE))));
     }
     let (data, _memory) = cache.read_message(&digest).await.map_err(|error| Error::reading(digest, error))?;
@@ -63,11 +63,16 @@ pub async fn read_action(cache: &Arc<Cache>, digest: Digest) -> Result<reapi::Ac
 impl Plan {
     /// If blobs are missing, the error lists all that can be known to be.
     pub async fn load(trees: &Trees, function: DigestFunction, action: reapi::Action) -> Result<Self, Error> {
+        let function = function.for_content();
         let command = Digest::required(Some(function), action.command_digest.as_ref(), "the Action's command_digest")?;
         let root = match action.input_root_digest.filter(|digest| *digest != reapi::Digest::default()) {
             Some(digest) => Digest::from_wire(Some(function), &digest)?,
+            None if function.is_native() => Digest::of(DigestFunction::NativeTree, b""),
             None => Digest::of(function, b""),
         };
+        if function.is_native() && !root.hash.is_native_tree() {
+            return Err(Error::Invalid(format!("the input root {root} of a native action is not a git tree")));
+        }
         let checked = read(&trees.cache, command, "Command").await.and_then(check_command);
         let ((command, working_directory, outputs), inputs) = match (checked, trees.load(root).await) {
             (Err(Error::Missing(first)), Err(Error::Missing(rest))) => {

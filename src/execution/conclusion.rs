@@ -57,7 +57,7 @@ impl Executions {
             }),
             uuid: id.to_string(),
             instance_name: execution.instance().as_str().into(),
-            digest_function: action.hash.function() as i32,
+            digest_function: action.hash.function().to_wire(),
         };
         if let Err(error) = self.history.log_own(&action, metadata, is_listed).await.durable().await {
             tracing::warn!(%error, execution = %id, "cannot log an execution");

@@ -3,9 +3,10 @@
 
 use super::Error;
 use crate::base::background::blocking;
+use crate::base::git;
 use crate::base::size::Size;
 use crate::base::text::quote;
-use crate::cache::{Cache, Digest};
+use crate::cache::{Cache, Digest, Hash, Item};
 use crate::proto::{self, reapi};
 use futures_util::future::BoxFuture;
 use hashbrown::{HashMap, HashSet};
@@ -57,7 +58,8 @@ struct Extent {
     bytes: u64,
     depth: usize,
     longest_path: usize,
-    lacks_folders: bool,
+    /// Something that was not in the cache would have told more.
+    is_partial: bool,
 }
 
 pub struct Trees {
@@ -93,7 +95,7 @@ impl Trees {
         match if folder.extent.entries <= QUICK_ENTRIES { check() } else { blocking(check).await } {
             missing if !missing.is_empty() => Err(Error::Missing(missing)),
             // They were uploaded just now.
-            _ if folder.extent.lacks_folders => Err(Error::Missing(
+            _ if folder.extent.is_partial => Err(Error::Missing(
                 load.read.into_iter().filter(|(_, it)| it.is_placeholder()).map(|(digest, _)| digest).collect(),
             )),
             _ => Ok(folder),
@@ -118,7 +120,7 @@ impl Folder {
 
     /// It stands for one that is not in the cache.
     fn is_placeholder(&self) -> bool {
-        self.extent.lacks_folders && self.entries.is_empty()
+        self.extent.is_partial && self.entries.is_empty()
     }
 }
 
@@ -155,8 +157,8 @@ impl Load<'_> {
             self.check_extent(Extent { depth, longest_path: path.len().saturating_sub(1), ..Extent::default() })?;
             let (mut entries, mut extent) = (Vec::new(), Extent::default());
             match self.directory(digest, &path).await? {
-                None => extent.lacks_folders = true,
-                Some(reapi::Directory { files, symlinks, directories, .. }) => {
+                None => extent.is_partial = true,
+                Some((reapi::Directory { files, symlinks, directories, .. }, is_certain)) => {
                     self.entries += (files.len() + symlinks.len() + directories.len()) as u64;
                     self.check_extent(extent)?;
                     entries = leaves(digest, &path, files, symlinks)?;
@@ -166,11 +168,12 @@ impl Load<'_> {
                         entries.push((name.into(), Node::Folder(child)));
                     }
                     extent = order_and_measure(&mut entries, &path)?;
+                    extent.is_partial |= !is_certain;
                     self.check_extent(extent)?;
                 }
             }
             let folder = Arc::new(Folder { digest, entries, extent, checked: Mutex::default() });
-            if !extent.lacks_folders {
+            if !extent.is_partial {
                 self.trees.remember(&folder);
             }
             self.read.insert(digest, folder.clone());
@@ -178,14 +181,54 @@ impl Load<'_> {
         })
     }
 
-    async fn directory(&self, digest: Digest, path: &str) -> Result<Option<reapi::Directory>, Error> {
+    /// With whether all that it says is certain.
+    async fn directory(&self, digest: Digest, path: &str) -> Result<Option<(reapi::Directory, bool)>, Error> {
         tokio::task::coop::consume_budget().await;
+        if digest.hash.is_native_tree() {
+            return match self.trees.cache.read_native_tree(&digest).await {
+                Err(error) if error.is_absent() => Ok(None),
+                entries => self.native_directory(entries?, path).await.map(Some),
+            };
+        }
         let (data, _memory) = match self.trees.cache.read_message(&digest).await {
             Err(error) if error.is_absent() => return Ok(None),
             read => read?,
         };
         let wrong = |error| format!("the input folder {}, blob {digest}, is not a Directory: {error}", quote(path));
-        proto::decode_nested(data).map(Some).map_err(|error| Error::Invalid(wrong(error)))
+        proto::decode_nested(data)
+            .map(|directory| Some((directory, true)))
+            .map_err(|error| Error::Invalid(wrong(error)))
+    }
+
+    /// A git tree tells neither sizes nor the targets of links. A link whose blob is missing passes for a file, so that
+    /// it is reported.
+    async fn native_directory(&self, entries: Vec<git::Entry>, path: &str) -> Result<(reapi::Directory, bool), Error> {
+        let (cache, mut directory, mut is_certain) = (&self.trees.cache, reapi::Directory::default(), true);
+        for git::Entry { name, mode, id } in entries {
+            let name = String::from_utf8(name).map_err(|error| {
+                wrong_input(path, &String::from_utf8_lossy(error.as_bytes()), "has a name that is not UTF-8")
+            })?;
+            let hash = Hash::native(mode.kind(), id);
+            let size = cache.size_of(&Item::UnsizedBlob(hash));
+            let blob = Digest { hash, size: size.unwrap_or(0) };
+            is_certain &= size.is_some();
+            let digest = Some(blob.to_wire());
+            match mode {
+                git::Mode::Tree => directory.directories.push(reapi::DirectoryNode { name, digest }),
+                git::Mode::Link if size.is_some() => {
+                    let target =
+                        if blob.size > MAX_LINK as u64 { Ok(Default::default()) } else { cache.read_blob(&blob).await };
+                    let target = String::from_utf8(target.map_err(|error| Error::reading(blob, error))?.into());
+                    let target = target.map_err(|_| wrong_input(path, &name, "is a link whose target is not UTF-8"))?;
+                    directory.symlinks.push(reapi::SymlinkNode { name, target, node_properties: None });
+                }
+                _ => {
+                    let is_executable = mode == git::Mode::Executable;
+                    directory.files.push(reapi::FileNode { name, digest, is_executable, node_properties: None });
+                }
+            }
+        }
+        Ok((directory, is_certain))
     }
 }
 
@@ -250,7 +293,7 @@ fn order_and_measure(entries: &mut [(Box<str>, Node)], path: &str) -> Result<Ext
             bytes: sum.bytes.saturating_add(below.bytes),
             depth: sum.depth.max(below.depth),
             longest_path: sum.longest_path.max(name.len() + below.longest_path + usize::from(below.entries > 0)),
-            lacks_folders: sum.lacks_folders || below.lacks_folders,
+            is_partial: sum.is_partial || below.is_partial,
         })
     })
 }

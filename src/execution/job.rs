@@ -124,7 +124,7 @@ impl Execution {
             stage: stage as i32,
             action_digest: Some(self.action.to_wire()),
             partial_execution_metadata: Some(partial),
-            digest_function: self.action.hash.function() as i32,
+            digest_function: self.action.hash.function().to_wire(),
         };
         Operation {
             name: format!("{}executions/{}", self.instance().prefix(), self.id),

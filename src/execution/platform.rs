@@ -48,7 +48,8 @@ impl Platform {
     /// What our executor offers here.
     pub fn of_this_machine() -> Self {
         let sets = instruction_sets().into_iter().map(|set| ("ISA", set));
-        let functions = DigestFunction::ALL.map(|function| (DIGEST_FUNCTION, function.name()));
+        let functions = DigestFunction::ALL.into_iter().chain([DigestFunction::NativeBlob]);
+        let functions = functions.map(|function| (DIGEST_FUNCTION, function.name()));
         sets.chain(functions).chain([("OSFamily", std::env::consts::OS)]).collect()
     }
 

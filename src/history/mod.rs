@@ -15,6 +15,7 @@ mod view;
 
 pub use completed::Receipt;
 pub use error::Error;
+pub use event::label;
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
 pub use sql::check as check_sql;

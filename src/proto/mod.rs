@@ -19,6 +19,7 @@ pub use generated::buildyard::v1 as buildyard;
 pub use generated::databuild::v1 as databuild;
 pub use generated::google::devtools::remoteworkers::v1test2 as bots;
 pub use generated::google::{bytestream, longrunning, rpc};
+pub use generated::justbuild::just_serve;
 
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

@@ -27,7 +27,8 @@ pub async fn read(api: Arc<Api>, mut call: Call) -> Reply {
     let (instance, digest, encoding) = resource::parse_read(&request.resource_name)?;
     let recorder = call.recorder(&api, instance.as_str());
     let count = move |data: &Bytes| recorder.iter().for_each(|recorder| recorder.bytes_read(data.len()));
-    let offset = u64::try_from(request.read_offset).ok().filter(|&offset| offset <= digest.size);
+    let offset =
+        u64::try_from(request.read_offset).ok().filter(|&offset| offset <= digest.size || digest.is_size_unknown());
     let offset = offset.ok_or(Error::OutOfRange { offset: request.read_offset, size: digest.size })?;
     let limit = match (request.read_limit, encoding) {
         (0, _) => None,
@@ -60,12 +61,16 @@ enum Written {
 pub async fn write(api: Arc<Api>, mut call: Call) -> Reply {
     let first: WriteRequest = call.only_message().await?;
     let (name, encoding) = resource::parse_write(&first.resource_name)?;
-    let size = name.digest.size as i64;
+    let digest = name.digest;
     // siso takes only the plain size. Bazel and Buck2 follow the specification, and take anything but that.
     let counts_plain = encoding == Encoding::Plain || call.is_from("siso");
-    let committed_size = match receive(&api, &mut call, first, name, encoding).await? {
+    let written = receive(&api, &mut call, first, name, encoding).await?;
+    if !matches!(written, Written::Partly(_)) {
+        api.cache.accept_upload(&digest).await?;
+    }
+    let committed_size = match written {
         Written::Partly(committed) => committed as i64,
-        _ if counts_plain => size,
+        _ if counts_plain => api.cache.sized(digest).size as i64,
         Written::Already => -1,
         Written::Whole(offset) => offset,
     };
@@ -139,7 +144,7 @@ pub async fn query_write_status(api: Arc<Api>, mut call: Call) -> Reply {
     let (name, _) = resource::parse_write(&request.resource_name)?;
     call.recorder(&api, name.instance.as_str());
     let committed = api.cache.committed(&name).await;
-    let complete = api.cache.contains(&name.digest);
-    let committed_size = if complete { name.digest.size } else { committed } as i64;
+    let complete = api.cache.has_whole(&name.digest).await;
+    let committed_size = if complete { api.cache.sized(name.digest).size } else { committed } as i64;
     framing::reply(&QueryWriteStatusResponse { committed_size, complete })
 }

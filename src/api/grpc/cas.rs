@@ -34,7 +34,7 @@ pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::FindMissingBlobsRequest = call.only_message().await?;
     let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let missing_blob_digests =
-        api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire))?;
+        api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire)).await?;
     framing::reply(&reapi::FindMissingBlobsResponse { missing_blob_digests })
 }
 
@@ -58,7 +58,14 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
         let status = parsed.err().and_then(|error| statuses.next(Some(&error)));
         responses.push(batch_update_blobs_response::Response { digest: wire, status });
     }
-    let outcomes = api.cache.put_blobs(blobs).await;
+    let trees: Vec<_> =
+        blobs.iter().map(|blob| blob.digest).enumerate().filter(|(_, it)| it.hash.is_native_tree()).collect();
+    let mut outcomes = api.cache.put_blobs(blobs).await;
+    for (place, tree) in trees {
+        if outcomes[place].is_ok() {
+            outcomes[place] = api.cache.accept_upload(&tree).await.map_err(Arc::new);
+        }
+    }
     for (response, outcome) in responses.iter_mut().filter(|response| response.status.is_none()).zip(outcomes) {
         response.status = statuses.next(outcome.err().as_deref());
     }
@@ -68,12 +75,20 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
 pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchReadBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
     let (function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
-    let total = batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
-    let memory = api.memory.reserve(total).await.map_err(Error::from)?;
+    batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
+    // Native objects may turn out larger than the client knew.
+    let mut room = MAX_BATCH;
+    let fit = |wire| {
+        let digest = api.cache.sized(Digest::from_wire(function, wire)?);
+        room = room.checked_sub(digest.size).ok_or(Error::BatchFull)?;
+        Ok(digest)
+    };
+    let digests: Vec<Result<Digest, Error>> = request.digests.iter().map(fit).collect();
+    let memory = api.memory.reserve(MAX_BATCH - room).await.map_err(Error::from)?;
     let takes_zstd = request.acceptable_compressors.contains(&(Compressor::Zstd as i32));
     let (mut responses, mut statuses) = (Vec::with_capacity(request.digests.len()), ItemStatuses::default());
-    for wire in request.digests {
-        let found = async { api.cache.read_as_stored(&Digest::from_wire(function, &wire)?, takes_zstd).await }.await;
+    for (wire, digest) in request.digests.into_iter().zip(digests) {
+        let found = async { api.cache.read_as_stored(&digest?, takes_zstd).await }.await;
         let status = statuses.next(found.as_ref().err());
         let (data, encoding) = found.unwrap_or((Default::default(), Encoding::Plain));
         let compressor = if encoding == Encoding::Zstd { Compressor::Zstd } else { Compressor::Identity } as i32;

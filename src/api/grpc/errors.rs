@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{access, blobs, cache, execution, history, partitions, queue, sql, store};
+use crate::{access, blobs, cache, execution, history, partitions, queue, sql, store, targets};
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -12,8 +12,11 @@ fn cache_code(error: &cache::Error) -> Code {
         Invalid(_) | TooLarge(_) | Store(blobs::Error::KeyTooLong(_)) => Code::InvalidArgument,
         // Damaged data is gone by now, and NOT_FOUND is what makes a client build it again.
         NotFound(_) | Store(blobs::Error::Damaged) => Code::NotFound,
+        Incomplete(_) => Code::FailedPrecondition,
         OutOfRange { .. } => Code::OutOfRange,
-        NoRoomForChunks | Store(blobs::Error::DiskFull(_) | blobs::Error::CacheFull(_)) => Code::ResourceExhausted,
+        NoRoomForChunks | BatchFull | Store(blobs::Error::DiskFull(_) | blobs::Error::CacheFull(_)) => {
+            Code::ResourceExhausted
+        }
         Overtaken(_) => Code::Aborted,
         Busy(_) => Code::Unavailable,
         Store(blobs::Error::Io(_)) => Code::Internal,
@@ -117,6 +120,20 @@ impl From<queue::Error> for Status {
             Store(error) => store_code(error),
         };
         Self::new(code, error.reason().map_or_else(|| error.to_string(), |reason| format!("{reason}: {error}")))
+    }
+}
+
+impl From<targets::Error> for Status {
+    fn from(error: targets::Error) -> Self {
+        use targets::Error::*;
+        let code = match &error {
+            Invalid(_) | Unpack(_) | Resolve(_) => Code::InvalidArgument,
+            MalformedKey(_) => Code::NotFound,
+            Unknown(_) | Unmet(_) | Sync(_) | StoreFull => Code::FailedPrecondition,
+            Unavailable(_) => Code::Unavailable,
+            Failed(_) => Code::Internal,
+        };
+        Self::new(code, error.to_string())
     }
 }
 

@@ -76,10 +76,16 @@ impl Call {
         self.request
     }
 
-    /// What the client says of itself. Odd metadata counts as none.
+    /// Whether its connection has marked the request so.
+    pub fn has_mark<T: Send + Sync + 'static>(&self) -> bool {
+        self.request.extensions().get::<T>().is_some()
+    }
+
+    /// What the client says of itself, or else its connection. Odd metadata counts as none.
     pub fn metadata(&self) -> Option<raw::RequestMetadata> {
         const NAME: HeaderName = HeaderName::from_static(proto::REQUEST_METADATA_HEADER);
-        let value = self.request.headers().get(NAME)?.as_bytes();
+        let Some(value) = self.request.headers().get(NAME) else { return self.request.extensions().get().cloned() };
+        let value = value.as_bytes();
         let unpadded = &value[..value.iter().position(|&byte| byte == b'=').unwrap_or(value.len())];
         let encoded = base64::Engine::decode(&base64::engine::general_purpose::STANDARD_NO_PAD, unpadded).ok()?;
         raw::RequestMetadata::decode(Bytes::from(encoded)).ok()

@@ -9,6 +9,7 @@ mod errors;
 mod execution;
 mod framing;
 mod history;
+mod just_serve;
 mod partitions;
 mod queue;
 mod resource;
@@ -125,6 +126,25 @@ const ROUTES: &[Route] = routes! {
         "Renew": Write => partitions::renew,
         "Release": Write => partitions::release,
         "ListClaims": Read => partitions::claims,
+    }
+    "justbuild.just_serve.SourceTree" {
+        "ServeCommitTree": WriteBlobs => just_serve::commit_tree,
+        "ServeArchiveTree": WriteBlobs => just_serve::archive_tree,
+        "ServeDistdirTree": WriteBlobs => just_serve::distdir_tree,
+        "ServeContent": WriteBlobs => just_serve::content,
+        "ServeTree": WriteBlobs => just_serve::tree,
+        "CheckRootTree": WriteBlobs => just_serve::check_root_tree,
+        "GetRemoteTree": WriteBlobs => just_serve::get_remote_tree,
+        "ComputeTreeStructure": WriteBlobs => just_serve::tree_structure,
+    }
+    "justbuild.just_serve.Target" {
+        "ServeTarget": Read => just_serve::target,
+        "ServeTargetVariables": Read => just_serve::variables,
+        "ServeTargetDescription": WriteBlobs => just_serve::description,
+    }
+    "justbuild.just_serve.Configuration" {
+        "RemoteExecutionEndpoint": Read => just_serve::execution_endpoint,
+        "Compatibility": Read => just_serve::compatibility,
     }
     "buildyard.v1.Admin" {
         "CreateToken": Admin => admin::create_token,

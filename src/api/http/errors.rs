@@ -53,6 +53,7 @@ impl From<cache::Error> for Failure {
             }
             Overtaken(_) => StatusCode::CONFLICT,
             Busy(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Incomplete(_) | BatchFull => StatusCode::BAD_REQUEST,
             Store(blobs::Error::Io(_)) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)

@@ -37,6 +37,8 @@ struct Setup {
     client_certificate_and_key: Option<(String, String)>,
     may_write: bool,
     execute: bool,
+    /// Whether justbuild's serve calls are in that mode at this address.
+    is_compatible: bool,
 }
 
 fn permissions(names: &[String]) -> Permissions {
@@ -81,7 +83,13 @@ pub async fn run(Arguments { tool, execute, target }: Arguments) -> Result<()> {
     let file = |path: &Option<PathBuf>| {
         Some(std::path::absolute(path.as_ref().filter(|_| address.is_tls())?).ok()?.display().to_string())
     };
+    let is_compatible = status.and_then(|status| status.targets).is_some_and(|targets| {
+        let port = |address: &str| address.rsplit(':').next().map(String::from);
+        let is_other = targets.other_mode_listen.iter().any(|other| port(other) == port(&address.to_string()));
+        (targets.mode == "compatible") != is_other
+    });
     let setup = Setup {
+        is_compatible,
         instance: target.instance(),
         ca_certificate: file(&target.ca_certificate),
         client_certificate_and_key: file(&target.client_certificate).zip(file(&target.client_key)),

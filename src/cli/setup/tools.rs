@@ -176,7 +176,9 @@ fn just(setup: &Setup) -> Result<String> {
         "justbuild uses TLS only with a --ca-certificate"
     );
     let flags = [
-        Some(format!("--compatible --remote-execution-address {}", word(&setup.address.authority()))),
+        setup.is_compatible.then(|| "--compatible".into()),
+        Some(format!("--remote-execution-address {}", word(&setup.address.authority()))),
+        Some(format!("--remote-serve-address {}", word(&setup.address.authority()))),
         setup.name().map(|name| format!("--remote-instance-name {}", word(name))),
         setup.ca_certificate.as_ref().map(|path| format!("--tls-ca-cert {}", word(path))),
         setup.client_certificate_and_key.as_ref().map(|(certificate, key)| {

@@ -153,7 +153,7 @@ impl FromStr for Wait {
     }
 }
 
-struct MaxMemory(Option<u64>);
+pub struct MaxMemory(pub Option<u64>);
 
 impl FromStr for MaxMemory {
     type Err = String;

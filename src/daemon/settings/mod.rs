@@ -3,6 +3,7 @@
 mod access;
 mod execution;
 mod history;
+mod just;
 mod queue;
 pub mod worker;
 
@@ -81,6 +82,7 @@ struct File {
     execution: execution::Table,
     queue: queue::Table,
     partitions: PartitionsTable,
+    just: just::Table,
     auth: access::AuthTable,
     tls: Option<tls::Files>,
     connections: access::ConnectionsTable,
@@ -123,6 +125,7 @@ pub struct Settings {
     pub data_dir: PathBuf,
     /// `None` leaves it to systemd, or else to the default.
     pub listen: Option<Vec<Address>>,
+    pub other_mode_listen: Vec<Address>,
     pub tls: Option<Tls>,
     pub connections: super::connections::Limits,
     pub cache: cache::Options,
@@ -131,6 +134,7 @@ pub struct Settings {
     pub execution: crate::execution::Options,
     pub queue: crate::queue::Options,
     pub partitions_max_age: Duration,
+    pub targets: crate::targets::Options,
     pub access: crate::access::Options,
     pub file: toml::Table,
     pub log: logs::Options,
@@ -145,7 +149,8 @@ impl Settings {
             .filter(|given| !given.is_empty())
             .or(file.listen.as_ref().map(|listed| listed.0.clone()));
         let mut hidden = file.secrets(&data_dir);
-        hidden.extend(listen.iter().flatten().filter_map(|address| match address {
+        let other_mode_listen = file.just.other_mode_listen.0.clone();
+        hidden.extend(listen.iter().flatten().chain(&other_mode_listen).filter_map(|address| match address {
             Address::Unix(path) => std::path::absolute(path).ok(),
             _ => None,
         }));
@@ -159,6 +164,8 @@ impl Settings {
         Ok(Self {
             data_dir,
             listen,
+            other_mode_listen,
+            targets: file.just.options(),
             tls: file.tls.as_ref().map(Tls::load).transpose().context("cannot use the [tls] settings")?,
             connections: file.connections.limits(),
             cache,
@@ -211,10 +218,12 @@ impl File {
             }
         };
         file.data_dir.iter_mut().chain(&mut file.queue.files).chain(&mut file.queue.repositories).for_each(anchor);
+        file.just.repositories.iter_mut().chain(&mut file.just.program).for_each(anchor);
         if let Some(tls::Files { certificate, key, client_ca }) = &mut file.tls {
             [certificate, key].into_iter().chain(client_ca).for_each(anchor);
         }
-        for address in file.listen.iter_mut().flat_map(|listen| &mut listen.0) {
+        for address in file.listen.iter_mut().chain([&mut file.just.other_mode_listen]).flat_map(|listen| &mut listen.0)
+        {
             if let Address::Unix(path) = address {
                 anchor(path);
             }

@@ -1,10 +1,10 @@
 //! Takes what a command has left into the cache, and describes it. It waits for the disk.
 
 use super::paths::{Found, Root, kind, open_file};
-use crate::base::files;
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
-use crate::cache::{Cache, Digest, Encoding, Incoming, Item, MAX_BATCH};
+use crate::base::{files, git};
+use crate::cache::{Cache, Digest, DigestFunction, Encoding, Hash, Incoming, Item, MAX_BATCH};
 use crate::execution::Error;
 use crate::execution::action::{Kind, Output, Plan};
 use crate::execution::inputs::{MAX_DEPTH, MAX_ENTRIES};
@@ -33,8 +33,9 @@ pub struct Collector<'a> {
     entries: u64,
     waiting: Vec<Incoming>,
     waiting_bytes: u64,
-    /// All that the result names.
-    blobs: HashSet<Digest>,
+    /// All that the result names, each tree after what is in it.
+    blobs: Vec<Digest>,
+    seen: HashSet<Digest>,
 }
 
 /// A tree's Directory messages, each once and after all of its children.
@@ -77,14 +78,22 @@ impl<'a> Collector<'a> {
             entries: 0,
             waiting: Vec::new(),
             waiting_bytes: 0,
-            blobs: HashSet::new(),
+            blobs: Vec::new(),
+            seen: HashSet::new(),
         }
     }
 
     /// Returns the blobs, once they are all stored.
     pub async fn finish(mut self) -> Result<Vec<Digest>, Error> {
         self.flush().await?;
-        Ok(self.blobs.into_iter().collect())
+        Ok(self.blobs)
+    }
+
+    /// Returns whether it must be stored.
+    fn add(&mut self, digest: Digest) -> bool {
+        let is_new = self.seen.insert(digest);
+        self.blobs.extend(is_new.then_some(digest));
+        is_new && !self.cache.contains(&digest)
     }
 
     pub async fn outputs(&mut self, root: &Root<'_>, result: &mut reapi::ActionResult) -> Result<(), Error> {
@@ -116,6 +125,9 @@ impl<'a> Collector<'a> {
                 FileType::Symlink => {
                     let link =
                         reapi::OutputSymlink { target: link_target(&parent, &name, &path)?, path, node_properties };
+                    if self.plan.function.is_native() {
+                        self.blob(link.target.clone().into()).await?;
+                    }
                     let target = root.find(&output.path, true).ok().flatten();
                     let target = target.map(|it| if kind(&it.stat).is_dir() { Kind::Folder } else { Kind::File });
                     target.map_or(Ok(()), |target| require_kind(output, target))?;
@@ -159,6 +171,9 @@ impl<'a> Collector<'a> {
         let (mut directories, format) = (Directories::default(), self.plan.command.output_directory_format());
         let root = self.folder(folder, stat, &path, 0, &mut directories).await?;
         let mut output = reapi::OutputDirectory { path, ..Default::default() };
+        if root.hash.is_native_tree() {
+            return Ok(reapi::OutputDirectory { tree_digest: Some(root.to_wire()), ..output });
+        }
         if format != Format::TreeOnly {
             for directory in &directories.encoded {
                 self.blob(directory.clone()).await?;
@@ -221,10 +236,26 @@ impl<'a> Collector<'a> {
                 _ => return Err(unfit(&path, SPECIAL)),
             }
         }
+        if self.plan.function.is_native() {
+            return self.native_tree(directory).await;
+        }
         let encoded = directory.encode_to_vec();
         let digest = Digest::of(self.plan.function, &encoded);
         all.encoded.extend(all.seen.insert(digest).then(|| encoded.into()));
         Ok(digest)
+    }
+
+    async fn native_tree(&mut self, directory: reapi::Directory) -> Result<Digest, Error> {
+        let mut named = Vec::new();
+        named.extend(directory.files.into_iter().map(|it| (it.name, git::Mode::of_file(it.is_executable), it.digest)));
+        named.extend(directory.directories.into_iter().map(|it| (it.name, git::Mode::Tree, it.digest)));
+        for link in directory.symlinks {
+            named.push((link.name, git::Mode::Link, Some(self.blob(link.target.into()).await?.to_wire())));
+        }
+        let entries = named.into_iter().filter_map(|(name, mode, digest)| {
+            Some(git::Entry { name: name.into(), mode, id: Hash::parse(None, &digest?.hash).ok()?.git_id()? })
+        });
+        self.store(DigestFunction::NativeTree, git::encode_tree(entries.collect()).into()).await
     }
 
     pub async fn file(&mut self, file: File, path: &str) -> Result<reapi::Digest, Error> {
@@ -244,7 +275,7 @@ impl<'a> Collector<'a> {
         let (mut hasher, offsets) = (self.plan.function.hasher(size), (0..size).step_by(PIECE as usize));
         offsets.clone().try_for_each(|offset| piece(offset).map(|piece| hasher.update(&piece)))?;
         let digest = Digest { hash: hasher.finish(), size };
-        if self.blobs.insert(digest) && !self.cache.contains(&digest) {
+        if self.add(digest) {
             let mut upload = self.cache.upload(Item::Blob(digest), Encoding::Plain)?;
             for offset in offsets {
                 upload.write(piece(offset)?).await?;
@@ -255,8 +286,12 @@ impl<'a> Collector<'a> {
     }
 
     async fn blob(&mut self, data: Bytes) -> Result<Digest, Error> {
-        let digest = Digest::of(self.plan.function, &data);
-        if self.blobs.insert(digest) && !self.cache.contains(&digest) {
+        self.store(self.plan.function, data).await
+    }
+
+    async fn store(&mut self, function: DigestFunction, data: Bytes) -> Result<Digest, Error> {
+        let digest = Digest::of(function, &data);
+        if self.add(digest) {
             self.waiting_bytes += digest.size + 256;
             self.waiting.push(Incoming { digest, data, encoding: Encoding::Plain });
         }

@@ -1,7 +1,7 @@
 //! Moves blobs between a worker's own cache and the daemon's.
 
 use crate::base::connection::Connection;
-use crate::cache::{Cache, Digest, Encoding, Incoming, Instance, Item, MAX_BATCH};
+use crate::cache::{Cache, Digest, DigestFunction, Encoding, Incoming, Instance, Item, MAX_BATCH};
 use crate::execution::Error;
 use crate::proto::bytestream::{ReadRequest, WriteRequest, byte_stream_client::ByteStreamClient};
 use crate::proto::reapi::{self, content_addressable_storage_client::ContentAddressableStorageClient as Storage};
@@ -14,6 +14,7 @@ use tonic::{Code, Status};
 const BATCHED: u64 = MAX_BATCH / 4;
 /// What a blob's digest and status take in a batch.
 const ITEM_OVERHEAD: u64 = 256;
+const GUESSED_SIZE: u64 = 16 << 10;
 const PARALLEL: usize = 4;
 const FIND_MISSING: usize = 10_000;
 /// A transfer is tried again for this long, which lets the daemon restart.
@@ -54,19 +55,23 @@ async fn persist<T>(what: &str, transfer: impl AsyncFn() -> Result<T, Failure>) 
     }
 }
 
-/// Each group is a batch, or one blob that is too large for one.
-fn groups(mut blobs: Vec<Digest>) -> Vec<Vec<Digest>> {
-    let mut groups: Vec<_> = blobs.extract_if(.., |blob| blob.size > BATCHED).map(|blob| vec![blob]).collect();
-    let mut room = 0;
+/// Each group is a batch, or one blob that is too large for one. The order stays.
+fn groups(blobs: Vec<Digest>) -> Vec<Vec<Digest>> {
+    let (mut groups, mut room) = (Vec::<Vec<_>>::new(), 0);
     for blob in blobs {
-        match groups.last_mut().filter(|_| blob.size + ITEM_OVERHEAD <= room) {
+        let size = match blob.size {
+            _ if blob.is_size_unknown() => GUESSED_SIZE,
+            ..=BATCHED => blob.size + ITEM_OVERHEAD,
+            _ => MAX_BATCH,
+        };
+        match groups.last_mut().filter(|_| size <= room) {
             Some(group) => group.push(blob),
             None => {
                 groups.push(vec![blob]);
                 room = MAX_BATCH;
             }
         }
-        room -= blob.size + ITEM_OVERHEAD;
+        room -= size;
     }
     groups
 }
@@ -97,7 +102,7 @@ impl RemoteCache {
             instance_name: self.instance.as_str().into(),
             digests: blobs.iter().map(|blob| blob.to_wire()).collect(),
             acceptable_compressors: vec![reapi::compressor::Value::Zstd as i32],
-            digest_function: function.map_or(0, |function| function as i32),
+            digest_function: function.map_or(0, DigestFunction::to_wire),
         };
         let reply = Storage::new(self.connection.clone()).batch_read_blobs(request).await.map_err(Failure::Call)?;
         let (mut found, mut missing) = (Vec::new(), Vec::new());
@@ -107,6 +112,9 @@ impl RemoteCache {
             match item_outcome(item.status) {
                 Ok(()) => found.push(Incoming { digest, data: item.data, encoding }),
                 Err(status) if status.code() == Code::NotFound => missing.push(digest),
+                Err(status) if status.code() == Code::ResourceExhausted => {
+                    missing.extend(self.read_large(cache, digest).await?)
+                }
                 Err(status) => return Err(Failure::Call(status)),
             }
         }
@@ -146,7 +154,10 @@ impl RemoteCache {
             };
             persist(WHAT, transfer).await
         };
-        stream::iter(groups(missing)).map(upload).buffer_unordered(PARALLEL).try_collect().await
+        // A native tree is refused until all below it is there.
+        let (trees, others) = missing.into_iter().partition(|blob| blob.hash.is_native_tree());
+        stream::iter(groups(others)).map(&upload).buffer_unordered(PARALLEL).try_collect::<()>().await?;
+        stream::iter(groups(trees)).then(&upload).try_collect().await
     }
 
     async fn find_missing(&self, blobs: &[Digest]) -> Result<Vec<Digest>, Failure> {
@@ -154,7 +165,7 @@ impl RemoteCache {
         let request = reapi::FindMissingBlobsRequest {
             instance_name: self.instance.as_str().into(),
             blob_digests: blobs.iter().map(|blob| blob.to_wire()).collect(),
-            digest_function: function.map_or(0, |function| function as i32),
+            digest_function: function.map_or(0, DigestFunction::to_wire),
         };
         let reply = Storage::new(self.connection.clone()).find_missing_blobs(request).await.map_err(Failure::Call)?;
         Ok(reply
@@ -175,7 +186,7 @@ impl RemoteCache {
                 data,
                 compressor: 0,
             });
-            request.digest_function = blob.hash.function() as i32;
+            request.digest_function = blob.hash.function().to_wire();
         }
         let reply = Storage::new(self.connection.clone()).batch_update_blobs(request).await.map_err(Failure::Call)?;
         reply.into_inner().responses.into_iter().try_for_each(|item| item_outcome(item.status)).map_err(Failure::Call)

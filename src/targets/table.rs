@@ -1,0 +1,136 @@
+//! What is remembered in sled: each target's value, and each archive's tree. Content is elsewhere and may have gone, so
+//! a row is only ever a hint.
+
+use crate::base::clock::Clock;
+use crate::base::git;
+use crate::base::time::DAY;
+use crate::store::{self, Change, Store, Ticket};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub const SWEEP_PERIOD: Duration = Duration::from_secs(3600);
+const PREFIX: u8 = b'T';
+const UNUSED_DAYS: u32 = 90;
+const MOST_ROWS: usize = 1_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key([u8; 25]);
+
+impl Key {
+    /// How the parts are chosen is part of the format.
+    pub fn of<'a>(parts: impl IntoIterator<Item = &'a str>) -> Self {
+        let (mut hasher, mut key) = (blake3::Hasher::new(), [PREFIX; 25]);
+        parts
+            .into_iter()
+            .for_each(|part| _ = hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes()));
+        hasher.finalize_xof().fill(&mut key[1..]);
+        Self(key)
+    }
+}
+
+/// These are stored: see [`store::encode`] before changing one.
+#[derive(Serialize, Deserialize)]
+struct Row {
+    used_day: u32,
+    fact: Fact,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Fact {
+    Target(Built),
+    Tree(git::Id),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Built {
+    /// HASH/SIZE
+    pub value: String,
+    pub label: String,
+    /// What the build cost, as a MonetaryResourceUsage.
+    pub expenses: Vec<u8>,
+}
+
+pub struct Table {
+    store: Arc<Store>,
+    clock: Clock,
+}
+
+impl Table {
+    pub fn new(store: Arc<Store>, clock: Clock) -> Self {
+        Self { store, clock }
+    }
+
+    fn today(&self) -> u32 {
+        (self.clock.now().as_secs() / DAY.as_secs()) as u32
+    }
+
+    /// It may wait for the disk.
+    pub fn get(&self, key: Key) -> Result<Option<Fact>, store::Error> {
+        let Some(Row { used_day, fact }) = self.store.log.get(store::Table::State, &key.0)? else { return Ok(None) };
+        if used_day != self.today() {
+            self.put(key, fact.clone());
+        }
+        Ok(Some(fact))
+    }
+
+    pub fn put(&self, key: Key, fact: Fact) -> Ticket {
+        let value = Some(store::encode(&Row { used_day: self.today(), fact }));
+        self.store.change(vec![Change { key: key.0.into(), value }])
+    }
+
+    /// Removes the rows that have long been unused, and the least recently used of those over the limit.
+    pub fn sweep(&self) -> Result<(), store::Error> {
+        let rows = || {
+            self.store.log.scan(store::Table::State, &[PREFIX], b"").map(|item| {
+                item.map(|(key, value)| (key, store::decode::<Row>(value.as_ref()).map_or(0, |row| row.used_day)))
+            })
+        };
+        let mut by_day = BTreeMap::<u32, usize>::new();
+        rows().try_for_each(|row| row.map(|(_, day)| *by_day.entry(day).or_default() += 1))?;
+        let (oldest, mut room) = (self.today().saturating_sub(UNUSED_DAYS), MOST_ROWS);
+        // From here on it tells how many of each day go.
+        for (day, count) in by_day.iter_mut().rev() {
+            let kept = if *day < oldest { 0 } else { room.min(*count) };
+            (*count, room) = (*count - kept, room - kept);
+        }
+        if by_day.values().all(|&count| count == 0) {
+            return Ok(());
+        }
+        let mut removals = Vec::new();
+        for row in rows() {
+            let (key, day) = row?;
+            if let Some(count @ 1..) = by_day.get_mut(&day) {
+                *count -= 1;
+                removals.push(Change { key: [&[PREFIX], &key[..]].concat(), value: None });
+            }
+            if removals.len() == 1000 {
+                self.store.change(std::mem::take(&mut removals)).wait()?;
+            }
+        }
+        self.store.change(removals).wait().map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::clock::ManualClock;
+
+    #[test]
+    fn a_row_goes_once_it_has_long_been_unused() {
+        let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+        let retention = store::Retention { max_age: DAY, max_counted: 1, max_size: 1 << 30 };
+        let options = store::Options { retention, followers: Vec::new(), rebuild_indices: false };
+        let store = Store::open(folder.path(), options, Vec::new(), Box::new(|| false), clock.clock()).unwrap();
+        let (table, keys) = (Table::new(store.into(), clock.clock()), ["used", "unused"].map(|name| Key::of([name])));
+        keys.iter().for_each(|key| _ = table.put(*key, Fact::Tree(git::Id([1; 20]))).wait().unwrap());
+        clock.advance(DAY);
+        table.get(keys[0]).unwrap();
+        table.store.settle().unwrap();
+        clock.advance(DAY * UNUSED_DAYS);
+        table.sweep().unwrap();
+        assert_eq!(keys.map(|key| table.get(key).unwrap().is_some()), [true, false]);
+    }
+}
