@@ -4,6 +4,7 @@ mod access;
 mod api;
 mod base;
 mod blobs;
+mod build_events;
 mod cache;
 mod cli;
 mod daemon;
@@ -17,6 +18,7 @@ mod sandbox;
 mod sql;
 mod store;
 mod targets;
+mod why;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -5,7 +5,7 @@ use crate::access::{Caller, Need, Peer, Refusal};
 use crate::base::text::quote;
 use base64::Engine;
 use http::uri::Authority;
-use http::{HeaderValue, Request, Version, header};
+use http::{HeaderMap, HeaderValue, Request, Uri, Version, header};
 use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -30,9 +30,9 @@ fn token(header: &HeaderValue) -> Result<Cow<'_, [u8]>, Refusal> {
 }
 
 /// The host and port that a request asks for.
-fn authority<B>(request: &Request<B>) -> Option<&str> {
-    let host = || request.headers().get(header::HOST).map(|host| host.to_str().unwrap_or("?"));
-    request.uri().authority().map(Authority::as_str).or_else(host).and_then(|text| text.rsplit('@').next())
+pub fn authority<'a>(uri: &'a Uri, headers: &'a HeaderMap) -> Option<&'a str> {
+    let host = || headers.get(header::HOST).map(|host| host.to_str().unwrap_or("?"));
+    uri.authority().map(Authority::as_str).or_else(host).and_then(|text| text.rsplit('@').next())
 }
 
 fn without_port(authority: &str) -> &str {
@@ -58,7 +58,9 @@ impl Api {
         if let Some(origin) = headers.get(header::ORIGIN) {
             let origin = origin.to_str().unwrap_or("?");
             let page = origin.split_once("://").map(|(_, authority)| authority);
-            let is_ours = |page: &str| authority(request).is_some_and(|ours| ours.eq_ignore_ascii_case(page));
+            let is_ours = |page: &str| {
+                authority(request.uri(), request.headers()).is_some_and(|ours| ours.eq_ignore_ascii_case(page))
+            };
             if !page.is_some_and(|page| is_ours(page) || self.access.allows_host(without_port(page))) {
                 return Err(Refusal::Browser(format!(
                     "pages from the Origin {} may not call this daemon",
@@ -82,7 +84,7 @@ impl Api {
 
     /// A page can point its own name at 127.0.0.1, and is then of the same origin as we are.
     fn refuse_foreign_names<B>(&self, request: &Request<B>) -> Result<(), Refusal> {
-        let Some(host) = authority(request).map(without_port) else { return Ok(()) };
+        let Some(host) = authority(request.uri(), request.headers()).map(without_port) else { return Ok(()) };
         // Nobody elsewhere can own a name without a dot.
         let is_ours = !host.contains('.')
             || host.parse::<IpAddr>().is_ok()

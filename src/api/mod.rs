@@ -6,12 +6,14 @@ mod grpc;
 mod http;
 mod metrics;
 mod status;
+mod web;
 
 pub use body::Body;
 pub use status::{About, Surroundings};
 
 use crate::access::{Access, Peer};
 use crate::base::memory::Memory;
+use crate::build_events::BuildEvents;
 use crate::cache::Cache;
 use crate::execution::Executions;
 use crate::history::History;
@@ -19,6 +21,7 @@ use crate::partitions::Partitions;
 use crate::queue::Queue;
 use crate::store::Store;
 use crate::targets::Targets;
+use crate::why::Why;
 use ::http::{Request, Response};
 use hyper::body::Incoming;
 use std::sync::Arc;
@@ -34,6 +37,8 @@ pub struct Domains {
     pub queue: Arc<Queue>,
     pub partitions: Arc<Partitions>,
     pub targets: Arc<Targets>,
+    pub build_events: Arc<BuildEvents>,
+    pub why: Arc<Why>,
     pub store: Arc<Store>,
 }
 
@@ -69,6 +74,9 @@ pub struct Api {
     queue: Arc<Queue>,
     partitions: Arc<Partitions>,
     targets: Arc<Targets>,
+    build_events: Arc<BuildEvents>,
+    why: Arc<Why>,
+    pages: web::Pages,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
     stopping: CancellationToken,
@@ -81,7 +89,7 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions, queue, partitions, targets, store }: Domains,
+        Domains { access, cache, history, executions, queue, partitions, targets, build_events, why, store }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -97,6 +105,9 @@ impl Api {
             store,
             partitions,
             targets,
+            build_events,
+            why,
+            pages: web::Pages::default(),
             backing_up: Arc::default(),
             stopping,
             memory,
@@ -111,6 +122,8 @@ impl Api {
     pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer, waiters: Waiters) -> Response<Body> {
         if admission::is_grpc(&request) {
             grpc::serve(self, request, peer, waiters).await
+        } else if web::has(request.uri().path()) {
+            Box::pin(web::serve(self, request, peer)).await
         } else {
             Box::pin(http::serve(self, request, peer)).await
         }

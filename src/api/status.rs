@@ -54,6 +54,7 @@ impl Api {
                 self.executions.warnings(),
                 self.queue.warnings(),
                 target_warnings,
+                self.why.warning().into_iter().collect(),
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
             ]

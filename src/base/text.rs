@@ -65,6 +65,20 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
+/// As a shell would take them.
+pub fn shell_words(arguments: &[String]) -> String {
+    let is_plain =
+        |text: &str| !text.is_empty() && !text.contains(|c: char| c.is_whitespace() || "'\"\\$&;|()*".contains(c));
+    let words =
+        arguments.iter().map(|it| if is_plain(it) { it.clone() } else { format!("'{}'", it.replace('\'', "'\\''")) });
+    words.collect::<Vec<_>>().join(" ")
+}
+
+/// "1 action", "2 actions".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -151,6 +151,16 @@ impl Hash {
         hash
     }
 
+    /// What these bytes may be, if they are a hash as the wire has it.
+    pub(super) fn readings(bytes: &[u8]) -> impl Iterator<Item = Self> {
+        DigestFunction::known().filter_map(move |function| {
+            let bytes = if function.is_native() { bytes.strip_prefix(&[function as u8])? } else { bytes };
+            let mut hash = Self::zero(function);
+            (bytes.len() == function.length()).then(|| hash.bytes[1..=bytes.len()].copy_from_slice(bytes))?;
+            Some(hash)
+        })
+    }
+
     pub fn git_id(&self) -> Option<git::Id> {
         self.function.is_native().then(|| self.bytes[1..].first_chunk().copied().map(git::Id))?
     }

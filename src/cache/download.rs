@@ -89,7 +89,11 @@ impl Cache {
 
     /// A download for our own use. The caller has reserved its memory.
     pub async fn open_plain(self: &Arc<Self>, digest: &Digest) -> Result<Download, Error> {
-        Download::new(self, self.find(&Item::Blob(*digest)).await?, Part::whole(Encoding::Plain), LARGE_PIECE)
+        self.open_part(digest, Part::whole(Encoding::Plain)).await
+    }
+
+    pub async fn open_part(self: &Arc<Self>, digest: &Digest, part: Part) -> Result<Download, Error> {
+        Download::new(self, self.find(&Item::Blob(*digest)).await?, part, LARGE_PIECE)
     }
 
     /// The whole plain content. The caller has reserved its memory.

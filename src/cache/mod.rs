@@ -23,6 +23,7 @@ pub use digest::{Digest, DigestFunction, Hash};
 pub use download::Part;
 pub use error::Error;
 pub use instance::Instance;
+pub use purge::Purged;
 pub use results::{ActionKey, Inline};
 pub use upload::UploadName;
 
@@ -190,6 +191,11 @@ impl Cache {
             return Some(0);
         }
         self.blobs.renew(item.key()).filter(|&stored| item.fits(stored))
+    }
+
+    /// The stored blob, if any, with this hash in whichever function.
+    pub fn find_by_bytes(&self, hash: &[u8], size: u64) -> Option<Digest> {
+        Hash::readings(hash).map(|hash| Digest { hash, size }).find(|digest| self.contains(digest))
     }
 
     /// With the true size, if it is a native object that is stored.

@@ -37,7 +37,7 @@ impl Inline {
 pub(super) struct StoredResult {
     /// An ActionResult as it was received, unless it carried contents or a password.
     #[prost(bytes = "bytes", tag = 1)]
-    result: Bytes,
+    pub result: Bytes,
     #[prost(uint64, optional, tag = 2)]
     action_size: Option<u64>,
     #[prost(message, optional, tag = 3)]

@@ -13,6 +13,7 @@ mod setup;
 mod status;
 mod table;
 mod tokens;
+mod why;
 
 use crate::base::text::{printable, steers};
 use crate::daemon::{self, settings};
@@ -57,6 +58,8 @@ enum Command {
     Cancel(operations::GetArguments),
     /// List an invocation's action cache hits, misses and stores
     Lookups(reports::LookupArguments),
+    /// Explain an invocation's cache misses
+    Why(why::Arguments),
     /// Add up what actions cost, and what cache hits avoided
     Cost(reports::CostArguments),
     /// Run read-only SQL on the history, the queue and the logs of data builds
@@ -102,6 +105,7 @@ pub fn main() -> ExitCode {
         Command::Get(arguments) => as_client(operations::get(arguments)),
         Command::Cancel(arguments) => as_client(operations::cancel(arguments)),
         Command::Lookups(arguments) => as_client(reports::lookups(arguments)),
+        Command::Why(arguments) => as_client(why::run(arguments)),
         Command::Cost(arguments) => as_client(reports::cost(arguments)),
         Command::Sql(arguments) => as_client(reports::sql(arguments)),
         Command::Origin(arguments) => as_client(results::origin(arguments)),

@@ -20,6 +20,7 @@ use crate::api::{About, Api, Domains, Surroundings};
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
+use crate::build_events::{self, BuildEvents};
 use crate::cache::Cache;
 use crate::execution::{self, Executions};
 use crate::history::{self, History};
@@ -28,6 +29,7 @@ use crate::partitions::{self, Partitions};
 use crate::queue::{self, Queue};
 use crate::store::{Store, View};
 use crate::targets::{self, Targets};
+use crate::why::Why;
 use anyhow::{Context, Result, ensure};
 use connections::Connections;
 use data_dir::DataDir;
@@ -81,7 +83,7 @@ impl Stop {
 }
 
 fn views(totals_max_age: Duration, partitions_max_age: Duration) -> Vec<Box<dyn View>> {
-    vec![history::view(totals_max_age), queue::view(), partitions::view(partitions_max_age)]
+    vec![history::view(totals_max_age), queue::view(), partitions::view(partitions_max_age), build_events::view()]
 }
 
 async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -> Result<()> {
@@ -114,11 +116,13 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let history = History::start(
         store.clone(),
         &data_dir.path().join("sql"),
-        vec![queue::sql_tables()],
+        vec![queue::sql_tables(), build_events::sql_tables()],
         settings.history,
         Clock::system(),
     );
     let history = Arc::new(history.context("cannot open the history")?);
+    let notes = data_dir.path().join("why/notes.sqlite");
+    let why = Why::start(store.log.clone(), cache.clone(), history.clone(), notes, settings.why, Clock::system())?;
     let leases = Arc::new(Leases::open(store.clone(), Clock::system()).context("cannot read the leases")?);
     let queue =
         Queue::open(store.clone(), leases.clone(), settings.queue, Clock::system()).context("cannot open the queue")?;
@@ -167,6 +171,8 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         queue: queue.clone(),
         partitions: partitions.clone(),
         targets: targets.clone(),
+        build_events: BuildEvents::new(store.clone(), history.clone()),
+        why: why.clone(),
         store: store.clone(),
     };
     let hosts = settings
@@ -220,6 +226,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         () = stop.signal() => {}
     }
     let (log_closed, cache_closed) = blocking(move || {
+        why.stop();
         history.close();
         (store.close(), cache.close())
     })

@@ -164,6 +164,15 @@ impl History {
         time.filter(|time| kept.contains(time)).unwrap_or(now).as_millis() as u64
     }
 
+    /// `None` unless it is over and in the log.
+    pub async fn execution(self: &Arc<Self>, id: String) -> Result<Option<Box<Execution>>, Error> {
+        self.ask(&self.queries, move |history| {
+            let event = history.store.log.record_with_key(&execution_id(&id))?.as_ref().and_then(Event::of);
+            Ok(if let Some(Event::Execution(execution)) = event { Some(execution) } else { None })
+        })
+        .await
+    }
+
     /// `name` is `[INSTANCE/]executions/ID` or an id alone. Without an instance it is looked for in all.
     pub async fn operation(self: &Arc<Self>, name: String) -> Result<Operation, Error> {
         self.ask(&self.queries, move |history| {

@@ -117,9 +117,16 @@ pub struct Lookup<'a> {
     pub outcome: Outcome,
     /// A place in [`Traffic::counts`].
     pub mnemonic: usize,
-    pub target: std::borrow::Cow<'a, str>,
-    pub hash: bytes::Bytes,
+    pub target: &'a str,
+    pub hash: &'a [u8],
     pub size: u64,
+}
+
+impl Lookup<'_> {
+    /// HASH/SIZE
+    pub fn action(&self) -> String {
+        format!("{}/{}", const_hex::encode(self.hash), self.size)
+    }
 }
 
 impl Event {
@@ -138,6 +145,10 @@ impl Event {
 }
 
 impl Traffic {
+    pub fn mnemonic(&self, lookup: &Lookup<'_>) -> &str {
+        self.counts.get(lookup.mnemonic).map_or("", |(name, _)| name)
+    }
+
     pub fn has_lookups(&self) -> bool {
         self.counts.iter().any(|(_, counts)| counts.hits + counts.misses + counts.stored > 0)
     }

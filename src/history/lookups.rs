@@ -8,7 +8,6 @@ use crate::base::text::quote;
 use crate::base::time::timestamp;
 use crate::proto::buildyard;
 use crate::store::{self, Table};
-use bincode::Options;
 use std::sync::Arc;
 
 impl History {
@@ -25,7 +24,7 @@ impl History {
             for item in log.scan(Table::Index, &prefix, &from.to_be_bytes()) {
                 let Some(record) = log.record(store::decode(item?.1.as_ref())?)? else { continue };
                 if let (Some(Event::Traffic(traffic)), Some(lookups)) = (Event::of(&record), log.attachment(&record)?) {
-                    return Ok(Some((unpack(&traffic, &lookups)?, record.sequence + 1)));
+                    return Ok(Some((unpack(&lookups).map(|it| shown(&traffic, &it)).collect(), record.sequence + 1)));
                 }
             }
             if from == 0 {
@@ -38,21 +37,39 @@ impl History {
         })
         .await
     }
+
+    /// Gives `visit` each lookup of an invocation in these instances, with its batch. It waits for the disk.
+    pub fn each_lookup(
+        &self,
+        instances: &[String],
+        invocation: &str,
+        mut visit: impl FnMut(&event::Traffic, &Lookup<'_>),
+    ) -> Result<(), Error> {
+        let log = &self.store.log;
+        for prefix in instances.iter().map(|instance| List::Batches(invocation).prefix(instance)) {
+            for item in log.scan(Table::Index, &prefix, b"") {
+                let Some(record) = log.record(store::decode(item?.1.as_ref())?)? else { continue };
+                if let (Some(Event::Traffic(traffic)), Some(lookups)) = (Event::of(&record), log.attachment(&record)?) {
+                    unpack(&lookups).for_each(|lookup| visit(&traffic, &lookup));
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
-fn unpack(traffic: &event::Traffic, mut packed: &[u8]) -> Result<Vec<buildyard::Lookup>, store::Error> {
-    let mut lookups = Vec::new();
-    while !packed.is_empty() {
-        let lookup: Lookup<'_> = bincode::options()
-            .deserialize_from(&mut packed)
-            .map_err(|error| store::Error::Damaged(error.to_string()))?;
-        lookups.push(buildyard::Lookup {
-            time: timestamp(traffic.began_ms + lookup.after_ms),
-            outcome: ["hit", "miss", "stored"][lookup.outcome as usize].into(),
-            target: lookup.target.into(),
-            mnemonic: traffic.counts.get(lookup.mnemonic).map(|(name, _)| name.clone()).unwrap_or_default(),
-            action: format!("{}/{}", const_hex::encode(lookup.hash), lookup.size),
-        });
+/// The lookups in a traffic event's attachment, whose checksum has been verified.
+pub fn unpack(packed: &[u8]) -> impl Iterator<Item = Lookup<'_>> {
+    let mut reader = bincode::Deserializer::from_slice(packed, bincode::options());
+    std::iter::from_fn(move || serde::Deserialize::deserialize(&mut reader).ok())
+}
+
+fn shown(traffic: &event::Traffic, lookup: &Lookup<'_>) -> buildyard::Lookup {
+    buildyard::Lookup {
+        time: timestamp(traffic.began_ms + lookup.after_ms),
+        outcome: ["hit", "miss", "stored"][lookup.outcome as usize].into(),
+        target: lookup.target.into(),
+        mnemonic: traffic.mnemonic(lookup).into(),
+        action: lookup.action(),
     }
-    Ok(lookups)
 }

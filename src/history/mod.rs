@@ -15,11 +15,13 @@ mod view;
 
 pub use completed::Receipt;
 pub use error::Error;
-pub use event::label;
+pub use event::{Event, Lookup, Traffic, label, label_within};
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
+pub use lookups::unpack;
 pub use sql::check as check_sql;
 pub use traffic::{Outcome, Recorder};
+pub use usage::Usage;
 
 use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
@@ -110,6 +112,10 @@ impl History {
             query(&history)
         })
         .await
+    }
+
+    pub fn index_scopes(&self) -> &[String] {
+        &self.options.index_scopes
     }
 
     /// Returns once the cache calls so far are in the log. What it refuses is counted and shown in the status.

@@ -180,8 +180,8 @@ impl Recorder {
         if !is_admitted {
             return;
         }
-        let (hash, size) = (const_hex::decode(&action.hash).unwrap_or_default().into(), action.size_bytes as u64);
-        let lookup = Lookup { after_ms, outcome, mnemonic: self.mnemonic, target: target.as_str().into(), hash, size };
+        let (hash, size) = (const_hex::decode(&action.hash).unwrap_or_default(), action.size_bytes as u64);
+        let lookup = Lookup { after_ms, outcome, mnemonic: self.mnemonic, target: &target, hash: &hash, size };
         // Writing to a vector cannot fail.
         let _ = bincode::options().serialize_into(&mut gathered.lookups, &lookup);
         if let Some((original, expenses)) = avoided {

@@ -20,6 +20,8 @@ pub use generated::databuild::v1 as databuild;
 pub use generated::google::devtools::remoteworkers::v1test2 as bots;
 pub use generated::google::{bytestream, longrunning, rpc};
 pub use generated::justbuild::just_serve;
+pub use generated::tools::protos as execution_log;
+pub use generated::{build_event_stream as bep, google::devtools::build::v1 as bes};
 
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

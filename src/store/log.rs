@@ -40,6 +40,7 @@ pub enum Topic {
     History,
     Queue,
     Partitions,
+    BuildEvents,
 }
 
 pub struct Entry {

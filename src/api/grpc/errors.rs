@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{access, blobs, cache, execution, history, partitions, queue, sql, store, targets};
+use crate::{access, blobs, build_events, cache, execution, history, partitions, queue, sql, store, targets};
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -120,6 +120,19 @@ impl From<queue::Error> for Status {
             Store(error) => store_code(error),
         };
         Self::new(code, error.reason().map_or_else(|| error.to_string(), |reason| format!("{reason}: {error}")))
+    }
+}
+
+impl From<build_events::Error> for Status {
+    fn from(error: build_events::Error) -> Self {
+        use build_events::Error::*;
+        let code = match &error {
+            WrongInvocation => Code::InvalidArgument,
+            NotOwn(_) => Code::PermissionDenied,
+            TooMany => Code::ResourceExhausted,
+            Store(error) => store_code(error),
+        };
+        Self::new(code, error.to_string())
     }
 }
 

@@ -1,12 +1,15 @@
 //! Operations, the completed action log, and our own History service.
 
 use super::framing::{self, Call, Framed, Reply};
+use crate::access::Caller;
 use crate::api::Api;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
 use crate::history::{Error, Receipt};
 use crate::partitions::Graph;
-use crate::proto::buildyard::{Costs, GetCostsRequest, ListLookupsRequest, Lookups, QueryRequest};
+use crate::proto::buildyard::{
+    Costs, ExplainMissesRequest, GetCostsRequest, ListLookupsRequest, Lookups, Misses, QueryRequest, QueryResult,
+};
 use crate::proto::longrunning::ListOperationsRequest;
 use crate::queue::SQL_PREFIX;
 use crate::sql;
@@ -20,6 +23,9 @@ const LARGEST_RECORD: u64 = 64 * MIB;
 /// Records of one stream that may be waiting for their acknowledgement.
 const UNACKNOWLEDGED: usize = 1024;
 const LOOKUPS_PER_MESSAGE: usize = 2000;
+/// They are read at once, and sent in parts.
+const MOST_MISSES: u64 = 200_000;
+const MISSES_PER_MESSAGE: usize = 100;
 
 pub async fn list_operations(api: Arc<Api>, mut call: Call) -> Reply {
     let request: ListOperationsRequest = call.only_message().await?;
@@ -62,9 +68,17 @@ pub async fn get_costs(api: Arc<Api>, mut call: Call) -> Reply {
 }
 
 pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
-    let QueryRequest { sql, graph } = call.only_message().await?;
+    let request = call.only_message().await?;
+    framing::reply(&run_query(&api, &call.caller, request).await?)
+}
+
+pub async fn run_query(
+    api: &Api,
+    caller: &Caller,
+    QueryRequest { sql, graph }: QueryRequest,
+) -> Result<QueryResult, Status> {
     let graph = Graph::parse(&graph)?;
-    let hidden = (!api.queue.is_all_readable(&call.caller)).then_some(SQL_PREFIX);
+    let hidden = (!api.queue.is_all_readable(caller)).then_some(SQL_PREFIX);
     let names_hidden = hidden.is_some_and(|prefix| sql.to_ascii_lowercase().contains(prefix));
     let run = async |anew| {
         let attached = api.partitions.sql_file(&graph, &sql, anew).await?;
@@ -79,7 +93,7 @@ pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
         Err(Error::Sql(sql::Error::Invalid(_))) if names_hidden => Err(Status::permission_denied(
             "the queue's tables need the role READER in every bucket that has builds, or the permission `admin`",
         )),
-        outcome => framing::reply(&outcome?),
+        outcome => Ok(outcome?),
     }
 }
 
@@ -95,4 +109,15 @@ pub async fn list_lookups(api: Arc<Api>, mut call: Call) -> Reply {
         Ok(Some((stream::iter(messages.collect::<Vec<_>>()), (api, request, next))))
     });
     framing::reply_stream(batches.try_flatten())
+}
+
+pub async fn explain_misses(api: Arc<Api>, mut call: Call) -> Reply {
+    let ExplainMissesRequest { invocation_id, target } = call.only_message().await?;
+    let misses = api.why.misses(&invocation_id, &target, 0..MOST_MISSES).await?;
+    if misses.is_empty() {
+        api.history.require_invocation(invocation_id).await?;
+    }
+    framing::reply_stream(
+        stream::iter(misses).chunks(MISSES_PER_MESSAGE).map(|misses| Ok(Framed::message(&Misses { misses }))),
+    )
 }

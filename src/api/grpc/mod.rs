@@ -2,6 +2,7 @@
 
 mod action_cache;
 mod admin;
+mod build_events;
 mod bytestream;
 mod capabilities;
 mod cas;
@@ -16,6 +17,7 @@ mod resource;
 mod results;
 mod standard;
 
+pub use history::run_query;
 pub use standard::StandardServices;
 
 use super::{Api, Body, Waiters};
@@ -81,10 +83,15 @@ const ROUTES: &[Route] = routes! {
         "GetOperation": Read => execution::get_operation,
         "CancelOperation": Execute => execution::cancel_operation,
     }
+    "google.devtools.build.v1.PublishBuildEvent" {
+        "PublishLifecycleEvent": Read => build_events::lifecycle,
+        "PublishBuildToolEventStream": Read => build_events::stream,
+    }
     "buildyard.v1.History" {
         "GetCosts": Read => history::get_costs,
         "Query": Read => history::query,
         "ListLookups": Read => history::list_lookups,
+        "ExplainMisses": Read => history::explain_misses,
     }
     "buildyard.v1.Results" {
         "GetOrigin": Read => results::get_origin,

@@ -15,9 +15,9 @@ fn action_keys(instance: Instance, action: &str) -> Result<Vec<ActionKey>, Error
 pub async fn get_origin(api: Arc<Api>, mut call: Call) -> Reply {
     let request: GetOriginRequest = call.only_message().await?;
     for action in action_keys(Instance::parse(&request.instance_name)?, &request.action)? {
-        match api.cache.origin(&action).await {
+        match api.cache.inspect(&action).await {
             Err(error) if error.is_absent() => {}
-            origin => return framing::reply(&origin?),
+            origin => return framing::reply(&origin?.1),
         }
     }
     Err(Error::NotFound(format!("the result of action {}", request.action)).into())
@@ -26,7 +26,7 @@ pub async fn get_origin(api: Arc<Api>, mut call: Call) -> Reply {
 pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
     let PurgeRequest { instance_name, selector } = call.only_message().await?;
     let (cache, instance) = (&api.cache, instance_name.as_deref().map(Instance::parse).transpose()?);
-    let results = match selector.clone() {
+    let purged = match selector.clone() {
         Some(Selector::Action(action)) => {
             cache.purge_actions(action_keys(instance.unwrap_or_default(), &action)?).await?
         }
@@ -38,6 +38,8 @@ pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
         }
         _ => return Err(Status::invalid_argument("give an action, an invocation or a writer")),
     };
+    let results = purged.len() as u64;
+    api.why.note_purge(purged).await;
     tracing::info!(results, ?selector, "purged");
     framing::reply(&Purged { results })
 }

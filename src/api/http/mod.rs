@@ -5,6 +5,9 @@ mod cache;
 mod errors;
 mod webdav;
 
+pub use cache::get as get_item;
+pub use errors::name as status_name;
+
 use super::body::{self, Body};
 use super::{Api, metrics};
 use crate::access::{Caller, Need, Peer};
@@ -17,13 +20,12 @@ use percent_encoding::percent_decode_str;
 use std::sync::Arc;
 use std::time::Instant;
 
-/// First segments that belong to other routes, now or later, and so begin no instance name.
+/// First segments that belong to other routes, and so begin no instance name.
 const RESERVED: [&str; 5] = ["kv", "_ah", "metrics", "invocations", "ui"];
 
 type Reply = Result<Response<Body>, Failure>;
 
 enum Route {
-    Home,
     Metrics,
     Blob(Hash),
     Action(ActionKey),
@@ -46,7 +48,6 @@ impl Route {
         };
         let path = path.trim_start_matches('/');
         match path.split_once('/').unwrap_or((path, "")) {
-            ("", _) => return Ok(Self::Home),
             ("metrics", "") => return Ok(Self::Metrics),
             ("kv", name) => return Ok(Self::Value(percent_decode_str(name).collect())),
             ("_ah", rest) => return Ok(Self::Queue(rest.into())),
@@ -67,7 +68,6 @@ impl Route {
     /// For metrics.
     fn label(&self, method: &Method) -> &'static str {
         let [read, write] = match self {
-            Self::Home => ["GET /"; 2],
             Self::Metrics => ["GET /metrics"; 2],
             Self::Blob(_) => ["GET /cas", "PUT /cas"],
             Self::Action(_) => ["GET /ac", "PUT /ac"],
@@ -79,7 +79,7 @@ impl Route {
 
     fn need(&self, method: &Method) -> Need {
         match (self, only_reads(method)) {
-            (Self::Home | Self::Metrics, _) | (Self::Action(_) | Self::Value(_), true) => Need::Read,
+            (Self::Metrics, _) | (Self::Action(_) | Self::Value(_), true) => Need::Read,
             (Self::Action(_) | Self::Value(_), false) => Need::Write,
             (Self::Blob(_), true) => Need::ReadBlobs,
             (Self::Blob(_), false) => Need::WriteBlobs,
@@ -135,10 +135,6 @@ async fn dispatch(
     body: &mut Incoming,
 ) -> Reply {
     match (route, head.method.as_str()) {
-        (Route::Home, "GET" | "HEAD") => {
-            let text = concat!("buildyard ", env!("CARGO_PKG_VERSION"), ". Run `buildyard setup bazel` to use it.\n");
-            Ok(respond(StatusCode::OK, TEXT, body::whole(text)))
-        }
         (Route::Metrics, "GET" | "HEAD") => {
             let text = api
                 .render_metrics(caller)
@@ -153,14 +149,14 @@ async fn dispatch(
         (Route::Queue(path), _) => buildbucket::serve(api, caller, peer, &path, head, body).await,
         (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
         (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
-        (Route::Home | Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),
+        (Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),
     }
 }
 
-const TEXT: &str = "text/plain; charset=utf-8";
+pub const TEXT: &str = "text/plain; charset=utf-8";
 const BINARY: &str = "application/octet-stream";
 
-fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response<Body> {
+pub fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response<Body> {
     let mut response = Response::new(body);
     *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));

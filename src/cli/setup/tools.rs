@@ -126,6 +126,16 @@ fn bazel(setup: &Setup) -> String {
             flag("tls_client_certificate", certificate) + "\n" + &flag("tls_client_key", key)
         }),
         setup.if_reader("build --noremote_upload_local_results"),
+        Some(format!("build --bes_backend={}", setup.url("grpc"))),
+        (!matches!(setup.address, Address::Unix(_)))
+            .then(|| format!("build --bes_results_url={}/invocations", setup.url("http"))),
+        setup.name().map(|name| flag("bes_instance_name", name)),
+        setup.bearer().map(|bearer| flag("bes_header", &format!("authorization={bearer}"))),
+        (!setup.execute && setup.may_write).then(|| {
+            "# With Bazel 7.4 or later, this lets `buildyard why` name the input files that changed:\n\
+             # build --execution_log_compact_file=execution_log.binpb.zst"
+                .into()
+        }),
     ])
 }
 

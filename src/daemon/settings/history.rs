@@ -20,6 +20,7 @@ pub struct Table {
     max_executions: u64,
     max_size: Parsed<MaxSize>,
     totals_max_age: Parsed<Span>,
+    why_max_size: Parsed<MaxSize>,
     forward_to: Vec<Parsed<Logger>>,
 }
 
@@ -32,6 +33,7 @@ impl Default for Table {
             max_executions: 1_000_000,
             max_size: Parsed(MaxSize(10 * GIB)),
             totals_max_age: Parsed(Span(3650 * DAY)),
+            why_max_size: Parsed(MaxSize(2 * GIB)),
             forward_to: Vec::new(),
         }
     }
@@ -42,6 +44,10 @@ fn distinct(names: impl Iterator<Item = String>) -> Vec<String> {
 }
 
 impl Table {
+    pub fn why_options(&self) -> crate::why::Options {
+        crate::why::Options { max_size: self.why_max_size.0.0, max_age: self.max_age.0.0 }
+    }
+
     pub fn options(self, rebuild: bool) -> (store::Options, history::Options) {
         let (Parsed(Span(max_age)), Parsed(MaxSize(max_size))) = (self.max_age, self.max_size);
         let store = store::Options {

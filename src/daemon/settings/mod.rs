@@ -131,6 +131,7 @@ pub struct Settings {
     pub cache: cache::Options,
     pub store: crate::store::Options,
     pub history: crate::history::Options,
+    pub why: crate::why::Options,
     pub execution: crate::execution::Options,
     pub queue: crate::queue::Options,
     pub partitions_max_age: Duration,
@@ -155,6 +156,7 @@ impl Settings {
             _ => None,
         }));
         let (cache, log) = flags.common.options(file.cache, file.log);
+        let why = file.history.why_options();
         let (store, history) = file.history.options(flags.rebuild_indices);
         let has_authority = file.tls.as_ref().is_some_and(|files| files.client_ca.is_some());
         anyhow::ensure!(
@@ -171,6 +173,7 @@ impl Settings {
             cache,
             store,
             history,
+            why,
             execution: file.execution.options(hidden),
             queue: file.queue.options(),
             partitions_max_age: file.partitions.max_age.map_or(Duration::MAX, |Parsed(Span(age))| age),

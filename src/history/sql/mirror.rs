@@ -134,15 +134,33 @@ fn seen(event: &Event, record: &Record) -> [String; 2] {
     .map(timestamp)
 }
 
+/// Hits, misses and executions.
+fn tally(event: &Event) -> [i64; 3] {
+    match event {
+        Event::Traffic(traffic) => {
+            let sum = |count: fn(&Counts) -> u64| traffic.counts.iter().map(|(_, it)| count(it)).sum::<u64>() as i64;
+            [sum(|it| it.hits), sum(|it| it.misses), 0]
+        }
+        Event::Execution(_) => [0, 0, 1],
+        Event::Request(_) => [0; 3],
+    }
+}
+
 fn insert(connection: &Connection, record: &Record) -> rusqlite::Result<()> {
     let (Some(event), sequence) = (Event::of(record), record.sequence as i64) else { return Ok(()) };
     // Pruning keeps an invocation only for its rows, and a request makes none.
     if !event.invocation().id.is_empty() && !matches!(event, Event::Request(_)) {
-        insert_invocation(connection, event.invocation(), sequence, seen(&event, record))?;
+        insert_invocation(connection, event.invocation(), sequence, seen(&event, record), tally(&event))?;
     }
     match &event {
         Event::Execution(execution) => insert_execution(connection, execution, sequence),
-        Event::Traffic(traffic) => insert_traffic(connection, traffic, sequence),
+        Event::Traffic(traffic) => {
+            let [hits, misses, _] = tally(&event);
+            let statement = "INSERT INTO cache_days VALUES (substr(?1, 1, 10), ?2, ?3)
+                ON CONFLICT DO UPDATE SET hits = hits + ?2, misses = misses + ?3";
+            connection.prepare_cached(statement)?.execute(params![timestamp(traffic.began_ms), hits, misses])?;
+            insert_traffic(connection, traffic, sequence)
+        }
         Event::Request(_) => Ok(()),
     }
 }
@@ -152,15 +170,17 @@ fn insert_invocation(
     it: &Invocation,
     sequence: i64,
     [first, last]: [String; 2],
+    [hits, misses, executions]: [i64; 3],
 ) -> rusqlite::Result<()> {
     let mut scopes = BTreeMap::<_, Vec<_>>::new();
     it.indexed().for_each(|(scope, value)| scopes.entry(scope).or_default().push(value));
     let [username, host] = ["username", "host"].map(|scope| scopes.get(scope).map(|values| values[0]));
     let mut statement = connection.prepare_cached(
-        "INSERT INTO invocations VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12) ON CONFLICT DO UPDATE SET
+        "INSERT INTO invocations VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15) ON CONFLICT DO UPDATE SET
          correlated_id = coalesce(?3, correlated_id), uri = coalesce(?4, uri), tool = coalesce(?5, tool),
          tool_version = coalesce(?6, tool_version), username = coalesce(?7, username), host = coalesce(?8, host),
-         scopes = iif(?9 = '{}', scopes, ?9), last_seen = ?11",
+         scopes = iif(?9 = '{}', scopes, ?9), last_seen = ?11, hits = hits + ?13, misses = misses + ?14,
+         executions = executions + ?15",
     )?;
     let scopes = serde_json::json!(scopes).to_string();
     let [correlated, uri, tool, version] = [&it.correlated, &it.uri, &it.tool, &it.tool_version].map(|it| text(it));
@@ -176,7 +196,10 @@ fn insert_invocation(
         scopes,
         first,
         last,
-        sequence
+        sequence,
+        hits,
+        misses,
+        executions
     ])?;
     Ok(())
 }
@@ -244,6 +267,21 @@ fn insert_traffic(connection: &Connection, it: &Traffic, sequence: i64) -> rusql
 
 /// Leaves the file as if it had been built from the records from `floor` on.
 fn prune(connection: &Connection, log: &Log, floor: u64) -> Result<(), Error> {
+    for statement in [
+        "UPDATE invocations SET executions = executions - old.count FROM
+         (SELECT invocation_id, instance, count(*) AS count FROM actions NOT INDEXED WHERE sequence < ? GROUP BY 1, 2) AS old
+         WHERE id = old.invocation_id AND invocations.instance = old.instance",
+        "UPDATE invocations SET hits = invocations.hits - old.hits, misses = invocations.misses - old.misses FROM
+         (SELECT invocation_id, instance, sum(hits) AS hits, sum(misses) AS misses FROM cache_traffic
+          WHERE sequence < ? GROUP BY +invocation_id, 2) AS old
+         WHERE id = old.invocation_id AND invocations.instance = old.instance",
+        "UPDATE cache_days SET hits = cache_days.hits - old.hits, misses = cache_days.misses - old.misses FROM
+         (SELECT substr(time, 1, 10) AS day, sum(hits) AS hits, sum(misses) AS misses FROM cache_traffic
+          WHERE sequence < ? GROUP BY 1) AS old
+         WHERE cache_days.day = old.day",
+    ] {
+        connection.prepare_cached(statement)?.execute([floor as i64])?;
+    }
     for table in ["actions", "expenses", "cache_traffic"] {
         connection.execute(&format!("DELETE FROM {table} WHERE sequence < ?"), [floor as i64])?;
     }

@@ -9,6 +9,7 @@ use crate::sql::{self, query};
 use crate::store::{Log, SqlTables};
 use mirror::Mirror;
 use parking_lot::{Mutex, MutexGuard};
+use rusqlite::Connection;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -25,6 +26,7 @@ pub struct Sql {
     path: PathBuf,
     mirror: Arc<Mutex<Mirror>>,
     turns: Arc<Semaphore>,
+    own_turns: Arc<Semaphore>,
     task: Task,
 }
 
@@ -43,7 +45,13 @@ impl Sql {
             MutexGuard::unlock_fair(mirror);
             has_more.map(|has_more| has_more.then(|| again.ring())).map(drop)
         })?;
-        Ok(Self { path, mirror, turns: Arc::new(Semaphore::new(QUERIES)), task })
+        Ok(Self {
+            path,
+            mirror,
+            turns: Semaphore::new(QUERIES).into(),
+            own_turns: Semaphore::new(QUERIES).into(),
+            task,
+        })
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -54,22 +62,32 @@ impl Sql {
         self.task.stop();
     }
 
-    fn run(
+    /// A connection that sees all that is in the log by now.
+    fn connect(
         &self,
         log: &Log,
-        sql: &str,
         attached: Option<&Path>,
         hidden: Option<&'static str>,
-        is_abandoned: &Arc<AtomicBool>,
-    ) -> Result<QueryResult, Error> {
+        is_abandoned: &AtomicBool,
+    ) -> Result<Connection, Error> {
         let (wanted, mut mirror) = (log.bounds(), self.mirror.lock());
         while mirror.follow()? && !mirror.covers(wanted) && !is_abandoned.load(Relaxed) {
             MutexGuard::bump(&mut mirror);
         }
         // Opened before the lock is let go, since the file may be replaced at any time after.
-        let connection = query::connect(&self.path, attached, hidden)?;
-        drop(mirror);
-        Ok(query::run(connection, sql, is_abandoned.clone())?)
+        Ok(query::connect(&self.path, attached, hidden)?)
+    }
+
+    /// Runs `work` again on a new file if this one fails it.
+    fn mending<T>(&self, work: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
+        match work() {
+            Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => {
+                tracing::warn!(%error, "rebuilding the SQL file");
+                self.mirror.lock().discard()?;
+                work()
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -93,15 +111,33 @@ impl History {
         let is_abandoned = Arc::new(AtomicBool::new(false));
         let _guard = Abandon(is_abandoned.clone());
         self.ask(&self.sql.turns, move |history| {
-            let run = || history.sql.run(&history.store.log, &sql, attached.as_deref(), hidden, &is_abandoned);
-            match run() {
-                Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => {
-                    tracing::warn!(%error, "rebuilding the SQL file");
-                    history.sql.mirror.lock().discard()?;
-                    run()
-                }
-                outcome => outcome,
-            }
+            history.sql.mending(|| {
+                let connection = history.sql.connect(&history.store.log, attached.as_deref(), hidden, &is_abandoned)?;
+                Ok(query::run(connection, &sql, is_abandoned.clone())?)
+            })
+        })
+        .await
+    }
+
+    pub async fn require_invocation(self: &Arc<Self>, id: String) -> Result<(), Error> {
+        self.read(move |connection| {
+            let is_known = connection.prepare("SELECT 1 FROM invocations WHERE id = ?")?.exists([super::label(&id)])?;
+            is_known
+                .then_some(())
+                .ok_or_else(|| Error::NotFound(format!("the invocation {}", crate::base::text::quote(&id))))
+        })
+        .await
+    }
+
+    /// For our own quick queries, which do not wait behind those of users.
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl Fn(&Connection) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let is_abandoned = Arc::new(AtomicBool::new(false));
+        let _guard = Abandon(is_abandoned.clone());
+        self.ask(&self.sql.own_turns, move |history| {
+            history.sql.mending(|| work(&history.sql.connect(&history.store.log, None, None, &is_abandoned)?))
         })
         .await
     }

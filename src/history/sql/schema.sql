@@ -13,9 +13,13 @@ CREATE TABLE invocations (
     first_seen TEXT NOT NULL,
     last_seen TEXT NOT NULL,
     first_sequence INTEGER NOT NULL,
+    hits INTEGER NOT NULL,
+    misses INTEGER NOT NULL,
+    executions INTEGER NOT NULL,
     PRIMARY KEY (id, instance)
 ) WITHOUT ROWID;
 CREATE INDEX invocations_by_age ON invocations (first_sequence);
+CREATE INDEX invocations_by_correlation ON invocations (correlated_id, first_sequence);
 
 CREATE TABLE actions (
     sequence INTEGER PRIMARY KEY,
@@ -73,6 +77,9 @@ SELECT instance, invocation_id, mnemonic, sum(hits) AS hits, sum(misses) AS miss
 FROM cache_traffic
 WHERE hits + misses + stored + bytes_read + bytes_written > 0
 GROUP BY instance, invocation_id, mnemonic;
+
+-- For the trends, which cannot wait for a sum over all traffic.
+CREATE TABLE cache_days (day TEXT PRIMARY KEY, hits INTEGER NOT NULL, misses INTEGER NOT NULL) WITHOUT ROWID;
 
 -- Which log this follows, and which of its records it holds.
 CREATE TABLE progress (log_id TEXT NOT NULL, floor INTEGER NOT NULL, cursor INTEGER NOT NULL);

@@ -131,6 +131,16 @@ impl Partitions {
         self.read(graph, move |reader| reader.catalog(query)).await
     }
 
+    /// The names of some graphs, and this one's latest requests.
+    pub async fn overview(
+        &self,
+        graph: &Graph,
+        graphs: usize,
+        requests: usize,
+    ) -> Result<(Vec<String>, Vec<crate::proto::databuild::BuildEvent>), Error> {
+        self.read(graph, move |reader| Ok((reader.graph_names(graphs)?, reader.latest_requests(requests)?))).await
+    }
+
     pub async fn request(&self, graph: &Graph, id: Uuid, as_of: Option<i64>) -> Result<BuildRequestState, Error> {
         let replay = self.read(graph, move |reader| log::replay(id, as_of, |query| reader.events(query))).await?;
         if replay.is_empty() { Err(Error::NoRequest(id)) } else { Ok(replay.state) }

@@ -4,6 +4,7 @@ use super::tables::{Keys, Kind, Live, SEQUENCES_PER_RECORD, number, place};
 use crate::partitions::log::{PAGE, Query, Selection, page};
 use crate::partitions::{Error, Graph};
 use crate::proto::buildyard::{Catalog, CatalogQuery, LivePartition, LoggedEvent, LoggedEvents};
+use crate::proto::databuild::{BuildEvent, build_event::EventType};
 use crate::store::{Log, Table::State, decode};
 use uuid::Uuid;
 
@@ -50,6 +51,38 @@ impl<'a> Reader<'a> {
             }
             None
         })
+    }
+
+    /// Each request's last change of status among the latest events, the newest first.
+    pub fn latest_requests(self, most: usize) -> Result<Vec<BuildEvent>, Error> {
+        const SEARCHED: usize = 3000;
+        let (prefix, mut end, mut found) = (self.keys.key(Kind::Event, b""), self.end, Vec::<BuildEvent>::new());
+        for _ in 0..SEARCHED {
+            let Some(key) = self.log.last_up_to(State, &prefix, &end.to_be_bytes())?.filter(|_| found.len() < most)
+            else {
+                break;
+            };
+            end = number(&key, 0);
+            let event = self.event(end).transpose()?.and_then(|logged| logged.event);
+            found.extend(event.filter(|event| {
+                matches!(event.event_type, Some(EventType::BuildRequestEvent(_)))
+                    && found.iter().all(|later| later.build_request_id != event.build_request_id)
+            }));
+        }
+        Ok(found)
+    }
+
+    /// Of all that have events, this one or not.
+    pub fn graph_names(self, most: usize) -> Result<Vec<String>, Error> {
+        let (mut names, mut from) = (Vec::new(), Vec::new());
+        while let Some((key, _)) =
+            self.log.scan(State, &[Kind::Event as u8], &from).next().transpose()?.filter(|_| names.len() < most)
+        {
+            let name = key.split(|&byte| byte == 0).next().unwrap_or_default();
+            names.push(String::from_utf8_lossy(name).into());
+            from = [name, &[1]].concat();
+        }
+        Ok(names)
     }
 
     fn live_at(self, name: &str, latest: Live, as_of: Option<i64>) -> Result<Option<LivePartition>, Error> {

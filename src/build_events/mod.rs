@@ -1,0 +1,101 @@
+//! Bazel's Build Event Service: what a build says of itself, kept in the log beside its cache traffic and executions.
+//! docs/builds.md is its manual.
+
+mod fact;
+mod publishing;
+mod reduction;
+mod sql;
+
+pub use fact::{Fact, Progress, facts};
+pub use publishing::Event;
+
+use crate::base::text::quote;
+use crate::history::History;
+use crate::store::{self, Record, SqlTables, Store, Table, View, Writer};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+const MOST_STREAMS: usize = 2000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the event's stream_id has no invocation_id, or not that of the first event")]
+    WrongInvocation,
+    #[error("the invocation {} is another caller's; choose another --invocation_id", quote(.0))]
+    NotOwn(String),
+    #[error("{MOST_STREAMS} builds are sending events, which is the limit")]
+    TooMany,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+pub struct BuildEvents {
+    store: Arc<Store>,
+    history: Arc<History>,
+    /// By invocation. A client that tries again may have two streams open for a while, which share this.
+    open: Mutex<HashMap<String, Weak<publishing::Shared>>>,
+}
+
+impl BuildEvents {
+    pub fn new(store: Arc<Store>, history: Arc<History>) -> Arc<Self> {
+        Arc::new(Self { store, history, open: Mutex::default() })
+    }
+
+    /// Whether its client has a stream open.
+    pub fn is_connected(&self, invocation: &str) -> bool {
+        self.open.lock().get(invocation).is_some_and(|shared| shared.strong_count() > 0)
+    }
+
+    /// The console output in these records, of which none may be another domain's. It may wait for the disk.
+    pub fn console(&self, records: impl IntoIterator<Item = u64>) -> Result<String, store::Error> {
+        let (log, mut text) = (&self.store.log, String::new());
+        for sequence in records {
+            let facts = log.record(sequence)?.map(|record| facts(log, &record)).unwrap_or_default();
+            text.extend(
+                facts.into_iter().filter_map(|fact| if let Fact::Console(part) = fact { Some(part) } else { None }),
+            );
+        }
+        Ok(text)
+    }
+}
+
+/// Its value is the sequence number of the invocation's last record.
+fn index_key(invocation: &str) -> Vec<u8> {
+    [b"B", invocation.as_bytes()].concat()
+}
+
+struct LastRecords;
+
+impl View for LastRecords {
+    fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), store::Error> {
+        let Some(key) = Progress::of(record).map(|progress| index_key(&progress.invocation)) else { return Ok(()) };
+        match tables.get::<u64>(Table::Index, &key)? {
+            Some(last) if last >= record.sequence => Ok(()),
+            _ => tables.put(Table::Index, &key, &record.sequence),
+        }
+    }
+
+    fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), store::Error> {
+        for (record, progress) in records.iter().filter_map(|record| Some((record, Progress::of(record)?))) {
+            let key = index_key(&progress.invocation);
+            if tables.get(Table::Index, &key)? == Some(record.sequence) {
+                tables.remove(Table::Index, &key)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), store::Error> {
+        Ok(())
+    }
+}
+
+pub fn view() -> Box<dyn View> {
+    Box::new(LastRecords)
+}
+
+pub fn sql_tables() -> Box<dyn SqlTables> {
+    Box::new(sql::Tables)
+}

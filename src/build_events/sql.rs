@@ -1,0 +1,91 @@
+//! Build events in the SQL file.
+
+use super::{Fact, Progress, facts};
+use crate::base::time::timestamp;
+use crate::store::{Log, Record, SqlTables};
+use rusqlite::{Connection, Params, params};
+
+const TABLES: [&str; 6] = ["targets", "tests", "failures", "details", "console", "outcomes"];
+
+pub struct Tables;
+
+fn run(connection: &Connection, statement: &str, parameters: impl Params) -> rusqlite::Result<()> {
+    connection.prepare_cached(statement)?.execute(parameters).map(drop)
+}
+
+fn insert(connection: &Connection, id: &str, sequence: i64, fact: Fact) -> rusqlite::Result<()> {
+    let set = |column: &str, value: String| {
+        run(connection, &format!("UPDATE invocation_outcomes SET {column} = ? WHERE invocation_id = ?"), [&value, id])
+    };
+    match fact {
+        Fact::Reset => TABLES.iter().try_for_each(|table| {
+            run(connection, &format!("DELETE FROM invocation_{table} WHERE invocation_id = ?"), [id])
+        }),
+        Fact::Started { command, time_ms } => set("command", command).and(set("started_at", timestamp(time_ms))),
+        Fact::Patterns(patterns) => set("patterns", patterns),
+        Fact::User(name) => set("username", name),
+        Fact::Host(name) => set("host", name),
+        Fact::Finished { exit_code, name, message, time_ms } => run(
+            connection,
+            "UPDATE invocation_outcomes SET exit_code = ?2, exit_name = nullif(?3, ''), message = nullif(?4, ''), finished_at = ?5,
+             duration_seconds = max(0, round(unixepoch(?5, 'subsec') - unixepoch(started_at, 'subsec'), 3)) WHERE invocation_id = ?1",
+            params![id, exit_code, name, message, timestamp(time_ms)],
+        ),
+        Fact::Console(text) => run(
+            connection,
+            "INSERT INTO invocation_console VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET bytes = bytes + excluded.bytes",
+            params![id, sequence, text.len() as i64],
+        ),
+        Fact::Detail { section, name, value } => {
+            run(connection, "REPLACE INTO invocation_details VALUES (?, ?, ?, ?)", [id, section.name(), &name, &value])
+        }
+        // A target that has failed in one configuration has failed.
+        Fact::Target { label, kind, status, message } => run(
+            connection,
+            "INSERT INTO invocation_targets VALUES (?, ?, nullif(?, ''), nullif(?, ''), nullif(?, '')) ON CONFLICT DO UPDATE SET
+             kind = coalesce(excluded.kind, kind), message = coalesce(message, excluded.message),
+             status = iif(status = 'failed', status, coalesce(excluded.status, status))",
+            [id, &label, &kind, &status, &message],
+        ),
+        Fact::Test { label, attempt: [number, shard, attempt], status, is_cached, duration_ms, log } => run(
+            connection,
+            "REPLACE INTO invocation_tests VALUES (?, ?, ?, ?, ?, ?, ?, ?, nullif(?, ''))",
+            params![id, label, number, shard, attempt, status, is_cached, duration_ms as f64 / 1000.0, log],
+        ),
+        Fact::Failure { label, mnemonic, exit_code, message, log } => run(
+            connection,
+            "INSERT INTO invocation_failures VALUES (?, ?, ?, ?, ?, nullif(?, ''))",
+            params![id, label, mnemonic, exit_code, message, log],
+        ),
+        Fact::ExecutionLog { .. } => Ok(()),
+    }
+}
+
+impl SqlTables for Tables {
+    fn schema(&self) -> &'static str {
+        include_str!("schema.sql")
+    }
+
+    fn insert(&self, connection: &Connection, record: &Record, log: &Log) -> rusqlite::Result<()> {
+        let (Some(Progress { invocation, .. }), sequence) = (Progress::of(record), record.sequence as i64) else {
+            return Ok(());
+        };
+        let begin = "INSERT OR IGNORE INTO invocation_outcomes (invocation_id, sequence) VALUES (?, ?)";
+        run(connection, begin, params![invocation, sequence])?;
+        for fact in facts(log, record) {
+            let is_reset = matches!(fact, Fact::Reset);
+            insert(connection, &invocation, sequence, fact)?;
+            if is_reset {
+                run(connection, begin, params![invocation, sequence])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn prune(&self, connection: &Connection, floor: u64) -> rusqlite::Result<()> {
+        let old = "SELECT invocation_id FROM invocation_outcomes WHERE sequence < ?";
+        TABLES.iter().try_for_each(|table| {
+            run(connection, &format!("DELETE FROM invocation_{table} WHERE invocation_id IN ({old})"), [floor as i64])
+        })
+    }
+}
