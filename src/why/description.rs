@@ -107,8 +107,9 @@ impl Description {
         Self { outputs, ..Self::new(&spawn.args, spawn.env_vars.iter().map(|it| (&it.name, &it.value)), platform) }
     }
 
+    /// People know a compilation by its object, not by its list of dependencies.
     pub fn first_output(&self) -> &str {
-        self.outputs.first().map_or("", String::as_str)
+        self.outputs.iter().min_by_key(|path| path.ends_with(".d")).map_or("", String::as_str)
     }
 
     pub fn differences_from(&self, old: &Self) -> Vec<String> {

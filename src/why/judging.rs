@@ -181,7 +181,10 @@ impl Notes<'_> {
             "UPDATE misses SET output = ?1 WHERE number = ?2 AND output != ?1",
             params![description.first_output(), miss],
         )?;
-        description.outputs.iter().try_for_each(|path| {
+        // Bazel makes a test's log of its standard output, and a report of that in an action with no other output.
+        let report = description.outputs.iter().find_map(|path| path.strip_suffix("/test.xml"));
+        let log = report.filter(|_| description.outputs.len() > 1).map(|folder| format!("{folder}/test.log"));
+        description.outputs.iter().chain(&log).try_for_each(|path| {
             let output = key([instance.as_bytes(), path.as_bytes()]);
             self.run("REPLACE INTO outputs VALUES (?, ?, ?)", params![output, self.today, miss]).map(drop)
         })

@@ -35,7 +35,8 @@ echo 'module(name = "scenario")' >MODULE.bazel; : >WORKSPACE.bzlmod
 } >.bazelrc
 
 bazel=(env "MY_SETTING=private-$nonce" bazel --nohome_rc --output_user_root="$work/user"
-  --host_jvm_args=-XX:TieredStopAtLevel=1 --host_jvm_args=-XX:+UseSerialGC --max_idle_secs=60)
+  --host_jvm_args=-XX:TieredStopAtLevel=1 --host_jvm_args=-XX:+UseSerialGC --max_idle_secs=60
+  --host_jvm_args=-DZstdNativePath="$(echo /usr/lib/*/libzstd-jni.so)")
 trap '(cd "$work/ws" && "${bazel[@]}" shutdown) >/dev/null 2>&1; cleanup' EXIT
 flags=()
 
@@ -75,7 +76,7 @@ build header
 expect "the cause of an edited header" "$(roots '"\(.cause): \(.reasons[])"')" "changed: the input \`twice.h\` changed"
 expect "the actions at its root" "$(roots .mnemonic)" CppCompile
 expect "those that follow" "$(jq -r '[.[] | select(.follows != 0) | .mnemonic] | unique | join(" ")' "$work/why.json")" \
-  "CppLink Genrule TestRunner"
+  "CppArchive CppLink Genrule TestRunner"
 
 flags+=(--action_env=FLAVOUR=mild)
 build variable
