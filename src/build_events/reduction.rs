@@ -10,7 +10,17 @@ use crate::proto::bep::{self, build_event::Payload, build_event_id::Id};
 const LONGEST_MESSAGE: usize = 4 << 10;
 const LONGEST_DETAIL: usize = 64 << 10;
 /// What Bazel's client adds for its server.
-const INTERNAL_FLAGS: [&str; 3] = ["--client_", "--default_override=", "--rc_source="];
+const INTERNAL_FLAGS: [&str; 9] = [
+    "--client_",
+    "--default_override=",
+    "--rc_source=",
+    "--option_sources=",
+    "--binary_path=",
+    "--startup_time=",
+    "--command_wait_time=",
+    "--extract_data_time=",
+    "--restart_reason=",
+];
 
 #[derive(Default)]
 pub struct Reducer {

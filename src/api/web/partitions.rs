@@ -1,7 +1,7 @@
 //! Data builds: the catalog, a partition's events, and a request.
 
 use super::show::{self, Link, ROWS};
-use super::{Page, Shown, Visit};
+use super::{Answer, Page, Shown, Visit, redirect};
 use crate::partitions::log::{Query, Selection};
 use crate::partitions::{self, Graph};
 use crate::proto::buildyard::CatalogQuery;
@@ -48,6 +48,12 @@ fn next(visit: &Visit, token: &str) -> Markup {
 
 pub async fn catalog(visit: &Visit) -> Shown {
     let (graph, partitions) = (graph(visit)?, &visit.api.partitions);
+    if visit.query.is_empty() {
+        let (names, _) = partitions.overview(&graph, MOST_GRAPHS, 0).await?;
+        if let Some(first) = names.first().filter(|_| names.iter().all(|name| name != graph.as_str())) {
+            return Ok(Answer::Other(redirect(visit.changing("graph", first).as_str())));
+        }
+    }
     let query = CatalogQuery {
         prefix: visit.parameter("prefix").into(),
         page_token: visit.parameter("page").into(),

@@ -103,7 +103,7 @@ pub async fn build(visit: &Visit, id: &str) -> Shown {
             } @else { (builds::table(&visit.api, &invocations)) }
         }
         @for (name, text) in [("Parameters", &build.parameters_json), ("Result details", &build.result_details_json)] {
-            @if !text.is_empty() { section.card { h2 { (name) } pre.code tabindex="0" { (indented(text)) } } }
+            @if !["", "null"].contains(&text.as_str()) { section.card { h2 { (name) } pre.code tabindex="0" { (indented(text)) } } }
         }
     };
     Ok(Page::new(format!("Build {id}"), "queue", content).live(build.result.is_empty()).into())

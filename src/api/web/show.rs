@@ -32,6 +32,10 @@ impl Link {
         Self::to(&["ui", page].into_iter().chain(digest.to_string().split('/')).collect::<Vec<_>>())
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// An empty value is left out.
     pub fn with(self, name: &str, value: impl ToString) -> Self {
         let (value, separator) = (value.to_string(), if self.0.contains('?') { '&' } else { '?' });

@@ -6,7 +6,7 @@ use crate::base::size::Size;
 use maud::{Markup, html};
 
 fn lookups(hits: u64, misses: u64) -> Markup {
-    html! { (show::hit_rate(hits, misses)) " " span.faint { (count(hits)) " of " (count(hits + misses)) } }
+    html! { (show::hit_rate(hits, misses)) @if hits + misses > 0 { span.faint { " (" (count(hits)) " of " (count(hits + misses)) ")" } } }
 }
 
 fn fill(size: u64, most: u64) -> Markup {
@@ -39,7 +39,7 @@ pub async fn show(visit: &Visit) -> Shown {
                 ("Action hits", lookups(cache.action_hits, cache.action_misses)),
                 ("Blob hits", lookups(cache.blob_hits, cache.blob_misses)),
                 ("Value hits", lookups(cache.value_hits, cache.value_misses)),
-                ("Evicted", html! { (count(cache.evicted_entries)) " " span.faint { (count(cache.evicted_recent_entries)) " within three hours of use" } }),
+                ("Evicted", html! { (count(cache.evicted_entries)) span.faint { " (" (count(cache.evicted_recent_entries)) " within three hours of use)" } }),
                 ("Damaged", number(cache.damaged_entries)),
             ])) }
             section.card { h2 { "Target cache" } (show::facts([

@@ -32,7 +32,15 @@ impl Invocation<'_> {
                     div {
                         @for reason in &group[0].reasons { p { (show::sentence(reason)) } }
                         ul {
-                            @for miss in group.iter().take(most_actions) { li { (self.miss(miss)) } }
+                            @for (place, miss) in group.iter().take(most_actions).enumerate() {
+                                li {
+                                    (self.miss(miss))
+                                    @let earlier = &miss.compared_with;
+                                    @if !earlier.is_empty() && (place == 0 || *earlier != group[place - 1].compared_with) {
+                                        a.faint href=(Link::invocation(earlier)) { "compared with " (show::short(earlier)) }
+                                    }
+                                }
+                            }
                             @if group.len() > most_actions { li { a href=(self.tab("misses")) { "and more" } } }
                         }
                     }
@@ -52,9 +60,6 @@ impl Invocation<'_> {
             span.faint.mono title=(miss.output) { (miss.output.rsplit('/').next().unwrap_or_default()) }
             @if miss.followers > 0 {
                 a href=(self.tab("misses").with("after", miss.number)) { (counted(miss.followers, "more action")) " followed" }
-            }
-            @if !miss.compared_with.is_empty() {
-                a.faint href=(Link::invocation(&miss.compared_with)) { "compared with " (show::short(&miss.compared_with)) }
             }
         }
     }
