@@ -124,6 +124,9 @@ impl Folder {
     }
 }
 
+/// With whether all that it says is certain.
+type Listing = (reapi::Directory, bool);
+
 struct Load<'a> {
     trees: &'a Trees,
     root: Digest,
@@ -181,8 +184,12 @@ impl Load<'_> {
         })
     }
 
-    /// With whether all that it says is certain.
-    async fn directory(&self, digest: Digest, path: &str) -> Result<Option<(reapi::Directory, bool)>, Error> {
+    /// Boxed here, so that it takes no room on the stack of each level of [`Self::folder`].
+    fn directory<'a>(&'a self, digest: Digest, path: &'a str) -> BoxFuture<'a, Result<Option<Listing>, Error>> {
+        Box::pin(self.read_directory(digest, path))
+    }
+
+    async fn read_directory(&self, digest: Digest, path: &str) -> Result<Option<Listing>, Error> {
         tokio::task::coop::consume_budget().await;
         if digest.hash.is_native_tree() {
             return match self.trees.cache.read_native_tree(&digest).await {
@@ -202,7 +209,7 @@ impl Load<'_> {
 
     /// A git tree tells neither sizes nor the targets of links. A link whose blob is missing passes for a file, so that
     /// it is reported.
-    async fn native_directory(&self, entries: Vec<git::Entry>, path: &str) -> Result<(reapi::Directory, bool), Error> {
+    async fn native_directory(&self, entries: Vec<git::Entry>, path: &str) -> Result<Listing, Error> {
         let (cache, mut directory, mut is_certain) = (&self.trees.cache, reapi::Directory::default(), true);
         for git::Entry { name, mode, id } in entries {
             let name = String::from_utf8(name).map_err(|error| {
