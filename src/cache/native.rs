@@ -1,9 +1,10 @@
 //! justbuild's native trees. Its clients take a tree that is present to be whole, but eviction goes blob by blob, so
 //! each answer about a tree checks, and renews, all below it.
 
-use super::{Cache, Digest, Error, Hash};
+use super::{Cache, Digest, DigestFunction, Error, Hash};
 use crate::base::git;
 use crate::base::text::quote;
+use crate::proto::reapi;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -62,6 +63,17 @@ impl Cache {
             tokio::task::coop::consume_budget().await;
         }
         self.whole_trees.with(losses, |known| known.extend(seen));
+        Ok(())
+    }
+
+    /// The client takes the target of an output link for a blob that we have, though no digest names it.
+    pub(super) async fn restore_link_targets(&self, result: &reapi::ActionResult) -> Result<(), Error> {
+        for links in [&result.output_symlinks, &result.output_file_symlinks, &result.output_directory_symlinks] {
+            for link in links {
+                let digest = Digest::of(DigestFunction::NativeBlob, link.target.as_bytes());
+                self.put_own_blob(digest, link.target.clone().into()).await?;
+            }
+        }
         Ok(())
     }
 

@@ -189,6 +189,9 @@ impl Cache {
             reapi::ActionResult::decode(stored.result.clone()).map_err(|error| Error::Invalid(error.to_string()))?;
         let function = action.hash.function();
         self.require_outputs(function, &mut result).await?;
+        if function.is_native() {
+            self.restore_link_targets(&result).await?;
+        }
 
         let encoded = match self.inline(function, &mut result, inline).await? {
             Some(memory) => tie(result.encode_to_vec().into(), memory),
