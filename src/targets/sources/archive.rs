@@ -5,8 +5,10 @@ use super::{Builder, LARGEST_OBJECT, Sources, shown};
 use crate::base::git::{Id, Kind, Mode};
 use crate::base::size::{MIB, Size};
 use crate::targets::Error;
+use hashbrown::HashMap;
+use lz4_flex::frame::FrameDecoder;
 use std::cell::Cell;
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use tar::EntryType;
 
 /// What may come before one entry of a tar file, such as a long name. It is read into memory.
@@ -54,7 +56,6 @@ impl Sources<'_> {
 
 fn decompressed(data: &[u8]) -> Result<Box<dyn Read + '_>, Error> {
     Ok(match data {
-        [] => return Err(broken("it is empty")),
         // A plain one may begin with a name that looks like any of the rest.
         _ if data.get(257..262) == Some(b"ustar") => Box::new(data),
         [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(data)),
@@ -65,9 +66,53 @@ fn decompressed(data: &[u8]) -> Result<Box<dyn Read + '_>, Error> {
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             Box::new(zstd::Decoder::with_buffer(data).map_err(broken)?)
         }
-        [0x04, 0x22, 0x4d, 0x18, ..] => Box::new(lz4_flex::frame::FrameDecoder::new(data)),
+        [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Box::new(Lz4Frames(FrameDecoder::new(data))),
         _ => Box::new(data),
     })
+}
+
+/// The decoder by itself reports an end after each frame.
+struct Lz4Frames<'a>(FrameDecoder<&'a [u8]>);
+
+impl Read for Lz4Frames<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let (unread, length) = (self.0.get_ref().len(), self.0.read(buffer)?);
+            if length > 0 || self.0.get_ref().len() == unread {
+                return Ok(length);
+            }
+        }
+    }
+}
+
+/// The name and the size of a file with holes in a pax archive. Its entry has another name, and a map before its data.
+fn sparse_file(entry: &mut tar::Entry<'_, impl Read>) -> Result<Option<(Vec<u8>, u64)>, Error> {
+    let records = entry.pax_extensions().map_err(broken)?.into_iter().flatten().flatten();
+    let fields: HashMap<_, _> =
+        records.filter_map(|it| Some((it.key().ok()?.strip_prefix("GNU.sparse.")?, it.value_bytes()))).collect();
+    let number = |name| str::from_utf8(fields.get(name)?).ok()?.parse().ok();
+    match (number("major"), fields.get("name"), number("realsize")) {
+        _ if fields.is_empty() => Ok(None),
+        (Some(1), Some(name), Some(size)) => Ok(Some((name.to_vec(), size))),
+        _ => Err(broken("it has a sparse file in a format from before 1.0")),
+    }
+}
+
+/// `stored` is lines with the number of regions and the offset and length of each, then from the next block their data.
+fn fill_holes(stored: &[u8], size: usize) -> Option<Vec<u8>> {
+    let (mut lines, mut map_length) = (stored.split(|&byte| byte == b'\n'), 0);
+    let mut number = || {
+        let line = lines.next()?;
+        map_length += line.len() + 1;
+        str::from_utf8(line).ok()?.parse::<usize>().ok()
+    };
+    let count = number().filter(|&count| count <= MOST_MEMBERS)?;
+    let regions: Vec<_> = (0..count).map(|_| number().zip(number())).collect::<Option<_>>()?;
+    let (mut data, mut file) = (stored.get(map_length.next_multiple_of(512)..)?, vec![0; size]);
+    for (offset, length) in regions {
+        file.get_mut(offset..)?.get_mut(..length)?.copy_from_slice(data.split_off(..length)?);
+    }
+    Some(file)
 }
 
 /// Fails once it has given as much as the cell allows.
@@ -85,7 +130,11 @@ impl<R: Read> Read for Rationed<'_, R> {
 impl Unpacking<'_, '_, '_> {
     fn tar(&mut self, data: &[u8]) -> Result<(), Error> {
         let ration = Cell::new(LARGEST_HEADER);
-        let mut archive = tar::Archive::new(Rationed(decompressed(data)?, &ration));
+        let mut plain = BufReader::new(decompressed(data)?);
+        if plain.fill_buf().map_err(broken)?.is_empty() {
+            return Err(broken("it is empty"));
+        }
+        let mut archive = tar::Archive::new(Rationed(plain, &ration));
         for entry in archive.entries().map_err(broken)? {
             let (mut entry, headers) = (entry.map_err(broken)?, LARGEST_HEADER - ration.replace(u64::MAX));
             self.spend(headers)?;
@@ -102,6 +151,16 @@ impl Unpacking<'_, '_, '_> {
                     self.add(&path, Some(self.tree.get(&link).ok_or_else(dangling)?))?;
                 }
                 EntryType::Char | EntryType::Block | EntryType::Fifo => return Err(special(&path)),
+                _ if let Some((path, size)) = sparse_file(&mut entry)? => {
+                    if size.max(entry.size()) > self.room.min(LARGEST_OBJECT) {
+                        return Err(broken(format!("the sparse file {} is too large", shown(&path))));
+                    }
+                    let stored = self.content(&path, &mut entry)?;
+                    self.spend(size.saturating_sub(stored.len() as u64))?;
+                    let wrong_map = || broken(format!("the sparse file {} has a wrong map", shown(&path)));
+                    let id = self.import.put(Kind::Blob, &fill_holes(&stored, size as usize).ok_or_else(wrong_map)?)?;
+                    self.add(&path, Some((Mode::of_file(entry.header().mode().map_err(broken)? & 0o111 != 0), id)))?;
+                }
                 _ => {
                     let (mode, size) = (entry.header().mode().map_err(broken)? & 0o777, entry.size());
                     let before = self.room;
@@ -125,7 +184,10 @@ impl Unpacking<'_, '_, '_> {
             if !path.contains(&b'/') {
                 path.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
             }
-            self.member(&path, file.unix_mode(), &mut file)?;
+            // Info-ZIP gives what it has read from a pipe the mode of that pipe.
+            let mode =
+                file.unix_mode().map(|mode| if mode & libc::S_IFMT == libc::S_IFIFO { mode & 0o777 } else { mode });
+            self.member(&path, mode, &mut file)?;
         }
         Ok(())
     }
@@ -156,14 +218,19 @@ impl Unpacking<'_, '_, '_> {
             0 | libc::S_IFREG => Mode::of_file(unix_mode & 0o111 != 0),
             _ => return Err(special(path)),
         };
+        let data = self.content(path, content)?;
+        let id = self.import.put(Kind::Blob, &data)?;
+        self.add(path, Some((mode, id)))
+    }
+
+    fn content(&mut self, path: &[u8], content: &mut dyn Read) -> Result<Vec<u8>, Error> {
         let mut data = Vec::new();
         content.take(self.room.min(LARGEST_OBJECT) + 1).read_to_end(&mut data).map_err(broken)?;
         self.spend(data.len() as u64)?;
         if data.len() as u64 > LARGEST_OBJECT {
             return Err(broken(format!("{} is larger than {}", shown(path), Size(LARGEST_OBJECT))));
         }
-        let id = self.import.put(Kind::Blob, &data)?;
-        self.add(path, Some((mode, id)))
+        Ok(data)
     }
 
     fn spend(&mut self, bytes: u64) -> Result<(), Error> {
