@@ -11,8 +11,11 @@ use crate::base::git::Kind;
 use crate::history;
 use crate::proto::buildyard::GetCostsRequest;
 use crate::proto::resourceusage::{MonetaryResourceUsage, monetary_resource_usage::Expense};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use std::sync::Arc;
+
+const ENTRIES_AT_ONCE: usize = 32;
 
 impl Targets {
     pub(super) async fn build(self: Arc<Self>, request: Request) -> Result<Outcome, Error> {
@@ -56,18 +59,21 @@ impl Targets {
         self.record(invocation.clone(), &request.key, &job.key.label(), None);
         for has_sent_sources in [false, true] {
             let mut entries = match turn.run(&job).await? {
-                Ending::Failed(log) => return self.put_blob(mode, log).await.map(Outcome::Log),
+                Ending::Failed(log) => {
+                    // Else damage that only analysers meet would fail the target for ever.
+                    let roots = job.graph.roots();
+                    self.with_sources(|sources| roots.into_iter().try_for_each(|root| sources.verify(root))).await?;
+                    return self.put_blob(mode, log).await.map(Outcome::Log);
+                }
                 Ending::Built(entries) => entries,
             };
             let wanted = entries.extract_if(.., |entry| entry.key == request.key.hash).next();
             if let Some(wanted) = wanted
                 && self.has_artifacts(mode, &wanted.value).await?
             {
-                for entry in entries {
-                    if self.look_up(mode, request.row(&entry.key)).await?.is_none() {
-                        self.remember(request, entry, Vec::new()).await?;
-                    }
-                }
+                // Together, so that they share their waits for the disk.
+                let others = stream::iter(entries).map(|entry| self.remember_unless_cached(request, entry));
+                others.buffer_unordered(ENTRIES_AT_ONCE).try_collect::<()>().await?;
                 let expenses = self.expenses(invocation).await;
                 return self.remember(request, Entry { label: job.key.label(), ..wanted }, expenses).await;
             }
@@ -85,6 +91,13 @@ impl Targets {
              would write it, or cache.max_size is too small",
             job.key.label()
         )))
+    }
+
+    async fn remember_unless_cached(&self, request: &Request, entry: Entry) -> Result<(), Error> {
+        match self.look_up(request.mode, request.row(&entry.key)).await? {
+            Some(_) => Ok(()),
+            None => self.remember(request, entry, Vec::new()).await.map(drop),
+        }
     }
 
     async fn remember(&self, request: &Request, entry: Entry, expenses: Vec<u8>) -> Result<Outcome, Error> {

@@ -101,7 +101,7 @@ pub struct Targets {
     git: GitStore,
     analyser: analyser::Analyser,
     source_calls: Arc<Semaphore>,
-    unpackings: Semaphore,
+    unpackings: Arc<Semaphore>,
     builds: Flights<table::Key, Result<Outcome, Error>>,
     stopping: CancellationToken,
     hits: AtomicU64,
@@ -119,7 +119,7 @@ impl Targets {
             git: GitStore::new(folder.join("git"), options.max_size),
             analyser: analyser::Analyser::new(folder.join("scratch"), &options, visitors),
             source_calls: Arc::new(Semaphore::new(SOURCE_CALLS)),
-            unpackings: Semaphore::new(UNPACKINGS),
+            unpackings: Arc::new(Semaphore::new(UNPACKINGS)),
             builds: Flights::default(),
             stopping: CancellationToken::new(),
             hits: 0.into(),
@@ -143,6 +143,15 @@ impl Targets {
     ) -> Result<T, Error> {
         let (turn, targets) = (self.source_calls.clone().acquire_owned().await, self.clone());
         blocking(move || (work(&mut Sources::new(&targets)?), turn).0).await
+    }
+
+    /// [`Self::with_sources`] for work that holds archives in memory, which it does even after its caller has left.
+    async fn with_archives<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&mut Sources<'_>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let turn = self.unpackings.clone().acquire_owned().await;
+        self.with_sources(move |sources| (work(sources), turn).0).await
     }
 
     pub fn status(&self) -> TargetStatus {

@@ -62,8 +62,7 @@ impl Targets {
         self: &Arc<Self>,
         Archive { content, format, subdir, links }: Archive,
     ) -> Result<Id, Error> {
-        let _turn = self.unpackings.acquire().await;
-        self.with_sources(move |sources| {
+        self.with_archives(move |sources| {
             let key = Key::of([["tar", "zip"][format as usize], &content.to_string()]);
             let top = sources.remembered(key, |sources| sources.unpack(content, format))?;
             let tree = sources.subtree(top, &subdir)?;
@@ -81,8 +80,8 @@ impl Targets {
             return Err(Error::Invalid(format!("the distfile {} is not one name", quote(&file.name))));
         }
         let objects = files.into_iter().map(|file| (file.name, git::Mode::of_file(file.is_executable), file.content));
-        let (objects, _turn) = (objects.collect::<Vec<_>>(), self.unpackings.acquire().await);
-        self.with_sources(move |sources| sources.compose(&objects)).await
+        let objects: Vec<_> = objects.collect();
+        self.with_archives(move |sources| sources.compose(&objects)).await
     }
 
     /// Puts an object in the CAS, a tree with all below it.

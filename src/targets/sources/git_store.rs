@@ -3,9 +3,10 @@
 
 use super::{check_size, write_git_folder};
 use crate::base::files::{self, AtPath};
-use crate::base::git::{Id, Kind};
+use crate::base::git::{self, Id, Kind};
 use crate::targets::Error;
 use bytes::Bytes;
+use hashbrown::HashSet;
 use parking_lot::Mutex;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
@@ -38,6 +39,19 @@ pub fn disk_size(length: u64) -> u64 {
 
 fn children(folder: &Path) -> io::Result<Vec<fs::DirEntry>> {
     fs::read_dir(folder).and_then(Iterator::collect).at(folder)
+}
+
+fn damaged(object: &Path) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{} is damaged or missing", object.display()))
+}
+
+/// The kind and the content of a loose object.
+fn inflate(file: File) -> Option<(Kind, impl Read)> {
+    let (mut object, mut header) = (BufReader::with_capacity(32, flate2::read::ZlibDecoder::new(file)), Vec::new());
+    object.by_ref().take(32).read_until(0, &mut header).ok()?;
+    let (name, size) = str::from_utf8(&header).ok()?.strip_suffix('\0')?.split_once(' ')?;
+    let kind = [Kind::Blob, Kind::Tree].into_iter().find(|kind| kind.name() == name)?;
+    Some((kind, object.take(size.parse().ok().filter(|&size| check_size(size).is_ok())?)))
 }
 
 impl GitStore {
@@ -131,6 +145,11 @@ impl Generation {
         self.path(id).exists()
     }
 
+    /// [`Self::has`] for an id that may be that of another kind of object.
+    pub fn holds(&self, kind: Kind, id: Id) -> bool {
+        File::open(self.path(id)).ok().and_then(inflate).is_some_and(|(found, _)| found == kind)
+    }
+
     pub fn read(&self, kind: Kind, id: Id) -> io::Result<Option<Bytes>> {
         let path = self.path(id);
         let file = match File::open(&path) {
@@ -138,15 +157,24 @@ impl Generation {
             file => file.at(&path)?,
         };
         let read = || {
-            let (mut object, mut header) = (BufReader::new(flate2::read::ZlibDecoder::new(file)), Vec::new());
-            object.by_ref().take(32).read_until(0, &mut header).ok()?;
-            let (name, size) = str::from_utf8(&header).ok()?.strip_suffix('\0')?.split_once(' ')?;
-            let found = [Kind::Blob, Kind::Tree].into_iter().find(|kind| kind.name() == name)?;
-            let (size, mut content) = (size.parse().ok().filter(|&size| check_size(size).is_ok())?, Vec::new());
-            object.take(size).read_to_end(&mut content).ok()?;
+            let ((found, mut object), mut content) = (inflate(file)?, Vec::new());
+            object.read_to_end(&mut content).ok()?;
             (Id::of(found, &content) == id).then(|| (found == kind).then(|| content.into()))
         };
-        read().ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, format!("{} is damaged", path.display())))
+        read().ok_or_else(|| damaged(&path))
+    }
+
+    /// Reads a tree that is here, and all below it.
+    pub fn verify(&self, tree: Id) -> io::Result<()> {
+        let (mut waiting, mut seen) = (vec![(Kind::Tree, tree)], HashSet::new());
+        while let Some((kind, id)) = waiting.pop() {
+            let content = self.read(kind, id)?.ok_or_else(|| damaged(&self.path(id)))?;
+            if kind == Kind::Tree {
+                let entries = git::decode_tree(&content).unwrap_or_default().into_iter();
+                waiting.extend(entries.map(|entry| (entry.mode.kind(), entry.id)).filter(|it| seen.insert(*it)));
+            }
+        }
+        Ok(())
     }
 
     pub fn reserve(&self, bytes: u64) -> Result<(), Error> {

@@ -23,7 +23,7 @@ pub struct Import<'a, 's> {
     generation: Arc<Generation>,
     folder: PathBuf,
     staged: Vec<Id>,
-    seen: HashSet<Id>,
+    seen: HashSet<(Kind, Id)>,
     reserved: u64,
 }
 
@@ -55,17 +55,13 @@ impl<'s> Sources<'s> {
 }
 
 impl Import<'_, '_> {
-    fn has(&self, id: Id) -> bool {
-        self.seen.contains(&id) || self.generation.has(id)
-    }
-
     pub fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Id, Error> {
         if self.sources.targets.stopping.is_cancelled() {
             return Err(Error::stopping());
         }
         check_size(content.len() as u64)?;
         let id = Id::of(kind, content);
-        if self.has(id) {
+        if self.seen.contains(&(kind, id)) || self.generation.has(id) {
             return Ok(id);
         }
         let mut object = ZlibEncoder::new(Vec::new(), Compression::fast());
@@ -74,7 +70,7 @@ impl Import<'_, '_> {
         let (object, path) = (object.finish()?, self.folder.join(id.to_string()));
         self.reserve(disk_size(object.len() as u64))?;
         fs::write(&path, object).at(&path)?;
-        self.seen.insert(id);
+        self.seen.insert((kind, id));
         self.staged.push(id);
         Ok(id)
     }
@@ -98,7 +94,7 @@ impl Import<'_, '_> {
 
     /// Adds an object from wherever it is, with all below it.
     pub fn copy(&mut self, kind: Kind, id: Id, depth: usize) -> Result<(), Error> {
-        if self.has(id) {
+        if self.seen.contains(&(kind, id)) || self.generation.holds(kind, id) {
             return Ok(());
         }
         if kind == Kind::Tree {

@@ -130,9 +130,16 @@ impl<'a> Sources<'a> {
         }
     }
 
+    /// For when something could not be read below a tree. It fails if the cause lies in the git store, whose damaged
+    /// generation then goes.
+    pub fn verify(&self, tree: Id) -> Result<(), Error> {
+        let mut holders = self.generations.iter().filter(|generation| generation.holds(Kind::Tree, tree));
+        holders.try_for_each(|it| it.verify(tree).map_err(|error| self.targets.git.after_failure(it, error)))
+    }
+
     /// Makes sure that an analyser will find the tree: in a repository, or else in the youngest generation.
     pub fn keep(&mut self, tree: Id) -> Result<(), Error> {
-        if self.generations[0].has(tree) || self.repositories.read(Kind::Tree.name(), tree)?.is_some() {
+        if self.generations[0].holds(Kind::Tree, tree) || self.repositories.read(Kind::Tree.name(), tree)?.is_some() {
             return Ok(());
         }
         // An unknown tree is routine, and should not cost an import.

@@ -14,7 +14,7 @@ struct Sending<'a, 's> {
     sources: &'a mut Sources<'s>,
     mode: Mode,
     allows_upwards_links: bool,
-    sent: HashMap<Id, Digest>,
+    sent: HashMap<(Kind, Id), Digest>,
     waiting: Vec<Incoming>,
     waiting_bytes: u64,
 }
@@ -30,8 +30,11 @@ impl Sources<'_> {
             waiting: Vec::new(),
             waiting_bytes: 0,
         };
-        let digest = sending.object(kind, id, 0)?;
-        sending.flush().map(|()| digest)
+        let sent = sending.object(kind, id, 0).and_then(|digest| sending.flush().map(|()| digest));
+        if matches!(sent, Err(Error::Unknown(_))) && kind == Kind::Tree {
+            self.verify(id)?;
+        }
+        sent
     }
 
     /// Imports the Directory `root` from the CAS.
@@ -47,12 +50,14 @@ impl Sources<'_> {
 
 impl Sending<'_, '_> {
     fn object(&mut self, kind: Kind, id: Id, depth: usize) -> Result<Digest, Error> {
-        if let Some(digest) = self.sent.get(&id) {
+        if let Some(digest) = self.sent.get(&(kind, id)) {
             return Ok(*digest);
         }
         let (cache, native) = (&self.sources.targets.cache, Digest::without_size(Hash::native(kind, id)));
+        // A tree may have come to the CAS by another way, with any links.
+        let needs_no_check = kind == Kind::Blob || self.allows_upwards_links;
         let digest = match (self.mode, kind) {
-            (Mode::Native, _) if self.sources.runtime.block_on(cache.has_whole(&native)) => native,
+            (Mode::Native, _) if needs_no_check && self.sources.runtime.block_on(cache.has_whole(&native)) => native,
             (Mode::Compatible, Kind::Tree) => {
                 let directory = self.directory(id, depth)?.encode_to_vec();
                 self.put(self.mode.function(), directory.into())?
@@ -68,7 +73,7 @@ impl Sending<'_, '_> {
             }
         };
         let digest = if self.mode == Mode::Native { native } else { digest };
-        self.sent.insert(id, digest);
+        self.sent.insert((kind, id), digest);
         Ok(digest)
     }
 
