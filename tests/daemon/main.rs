@@ -28,5 +28,6 @@ mod queue;
 mod service;
 mod settings;
 mod support;
+mod targets;
 mod trees;
 mod wire_compatibility;

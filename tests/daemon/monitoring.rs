@@ -6,7 +6,7 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-const SERVICES: [&str; 10] = [
+const SERVICES: [&str; 13] = [
     "build.bazel.remote.execution.v2.ActionCache",
     "build.bazel.remote.execution.v2.Capabilities",
     "build.bazel.remote.execution.v2.ContentAddressableStorage",
@@ -17,6 +17,9 @@ const SERVICES: [&str; 10] = [
     "google.bytestream.ByteStream",
     "google.devtools.remoteworkers.v1test2.Bots",
     "google.longrunning.Operations",
+    "justbuild.just_serve.Configuration",
+    "justbuild.just_serve.SourceTree",
+    "justbuild.just_serve.Target",
 ];
 
 #[tokio::test]

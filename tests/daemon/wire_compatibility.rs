@@ -13,7 +13,7 @@ use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
 const WORKERS: &str = "google.devtools.remoteworkers.v1test2";
-const THEIR_PACKAGES: [&str; 7] = [
+const THEIR_PACKAGES: [&str; 8] = [
     "build.bazel.remote.execution.v2",
     "build.bazel.semver",
     "databuild.v1",
@@ -21,6 +21,7 @@ const THEIR_PACKAGES: [&str; 7] = [
     WORKERS,
     "google.longrunning",
     "google.rpc",
+    "justbuild.just_serve",
 ];
 
 /// Decodes, and returns the new encoding and the `Debug` output.
@@ -80,6 +81,20 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
     };
     let in_package = |name: String| format!("databuildv1{}", name.rsplit("databuild").next().unwrap());
     types.extend(data_builds.into_iter().map(|(name, round_trip)| (in_package(name), round_trip)));
+    let serve = {
+        use just_serve::*;
+        entries! {
+            ServeCommitTreeRequest, ServeCommitTreeResponse, ServeArchiveTreeRequest, ServeArchiveTreeResponse,
+            ServeDistdirTreeRequest, ServeDistdirTreeResponse, ServeContentRequest, ServeContentResponse,
+            ServeTreeRequest, ServeTreeResponse, CheckRootTreeRequest, CheckRootTreeResponse, GetRemoteTreeRequest,
+            GetRemoteTreeResponse, ComputeTreeStructureRequest, ComputeTreeStructureResponse, ServeTargetRequest,
+            ServeTargetResponse, ServeTargetVariablesRequest, ServeTargetVariablesResponse, CompatibilityResponse,
+            ServeTargetDescriptionRequest, ServeTargetDescriptionResponse, RemoteExecutionEndpointResponse,
+        }
+    };
+    types.extend(serve.into_iter().map(|(name, round_trip)| (name.replace("daemonsupport", "justbuild"), round_trip)));
+    types.insert(fold("justbuild.just_serve.ServeDistdirTreeRequest.Distfile"), round_trip::<just_serve::Distfile>);
+    types.insert(fold("justbuild.just_serve.ServeTargetRequest.Property"), round_trip::<just_serve::Property>);
     types.insert(fold("google.rpc.PreconditionFailure"), round_trip::<execute::PreconditionFailure>);
     types.insert(fold("google.rpc.PreconditionFailure.Violation"), round_trip::<execute::Violation>);
     types

@@ -30,6 +30,7 @@ const GRPC: &[(&str, &str, Rule)] = &[
     ("ByteStream", "Write QueryWriteStatus", WRITE_BLOBS),
     ("Capabilities", "GetCapabilities", READ_BLOBS),
     ("CompletedActionLogger", "LogCompletedActions", WRITE),
+    ("Configuration", "RemoteExecutionEndpoint Compatibility", READ),
     ("ContentAddressableStorage", "FindMissingBlobs BatchReadBlobs GetTree SplitBlob", READ_BLOBS),
     ("ContentAddressableStorage", "BatchUpdateBlobs SpliceBlob", WRITE_BLOBS),
     ("Daemon", "GetStatus", READ),
@@ -44,6 +45,10 @@ const GRPC: &[(&str, &str, Rule)] = &[
     ("Results", "GetOrigin", READ),
     ("Results", "Purge", WRITE),
     ("ServerReflection", "ServerReflectionInfo", READ_BLOBS),
+    ("SourceTree", "ServeCommitTree ServeArchiveTree ServeDistdirTree ServeContent ServeTree", WRITE_BLOBS),
+    ("SourceTree", "CheckRootTree GetRemoteTree ComputeTreeStructure", WRITE_BLOBS),
+    ("Target", "ServeTarget ServeTargetVariables", READ),
+    ("Target", "ServeTargetDescription", WRITE_BLOBS),
 ];
 
 /// HASH is that of the empty body, which is also an ActionResult.

@@ -3,7 +3,7 @@
 mod bad_input;
 mod bots;
 mod commands;
-mod fixtures;
+pub mod fixtures;
 mod limits;
 mod machines;
 mod operations;

@@ -10,6 +10,7 @@ pub mod frames;
 mod grpc;
 mod http;
 pub mod job;
+pub mod just_serve;
 mod messages;
 pub mod mock_logger;
 mod operations;

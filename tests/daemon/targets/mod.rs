@@ -1,0 +1,10 @@
+//! justbuild's native mode and its serve endpoint. tests/clients/just.sh has the tests that need justbuild itself.
+
+mod archives;
+mod exports;
+mod fixtures;
+mod git_store;
+mod native;
+mod packing;
+mod serving;
+mod sources;
