@@ -142,7 +142,7 @@ case_worker() {
   : >worker.toml
   "$binary" worker --config worker.toml --data-dir "$T/worker" --server "$ADDR" --name outpost --slots 2 2>>daemon.log &
   pids=($! "${pids[@]}")
-  await "the worker" counts worker_slots 2
+  await "the worker" counts execution_worker_slots 2
   "$kit/01-execute" "$ADDR" "$DIR" "$MODE"
   library; set_up; get a >/dev/null
   same "who ran the actions" "$(ask sql --json 'SELECT DISTINCT substr(worker, 1, 7) AS name FROM actions' | jq -r '.[].name')" outpost
