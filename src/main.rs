@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod assets;
 mod base;
 mod blobs;
 mod build_events;
@@ -14,10 +15,12 @@ mod lease;
 mod partitions;
 mod proto;
 mod queue;
+mod remote;
 mod sandbox;
 mod sql;
 mod store;
 mod targets;
+mod upstream;
 mod why;
 
 #[global_allocator]

@@ -3,18 +3,14 @@
 use bytes::Bytes;
 use futures_util::{FutureExt, Stream};
 use http_body::Frame;
-use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
+use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
 use std::time::Duration;
 
 /// A client that sends nothing for this long in the middle of a request has vanished.
 const STALL: Duration = Duration::from_secs(120);
 
-pub type Body = UnsyncBoxBody<Bytes, std::io::Error>;
-
-pub fn whole(data: impl Into<Bytes>) -> Body {
-    Full::new(data.into()).map_err(|never| match never {}).boxed_unsync()
-}
+pub use crate::base::http_client::{Body, whole};
 
 pub fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, std::io::Error>> + Send + 'static) -> Body {
     StreamBody::new(frames).boxed_unsync()

@@ -98,6 +98,38 @@ impl Api {
         ] {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
+        for (role, upstream) in [("cache", &status.upstream_cache), ("executor", &status.upstream_executor)] {
+            if let Some(upstream) = upstream {
+                registry.register(
+                    format!("upstream_{role}_up"),
+                    "Whether it is in use",
+                    ConstGauge::new(i64::from(upstream.problem.is_empty())),
+                );
+                registry.register(
+                    format!("upstream_{role}_corrupt"),
+                    "Corrupt blobs from it",
+                    ConstCounter::new(upstream.corrupt),
+                );
+            }
+        }
+        if let Some(upstream) = &status.upstream_cache {
+            registry.register("upstream_cache_backlog", "Writes that wait", ConstGauge::new(upstream.backlog as i64));
+            for (name, help, value) in [
+                ("upstream_cache_hits", "Results that we lacked and it had", upstream.hits),
+                ("upstream_cache_misses", "Results that neither had", upstream.misses),
+                ("upstream_cache_written", "Writes that have arrived", upstream.written),
+                ("upstream_cache_dropped", "Writes that were given up", upstream.dropped),
+            ] {
+                registry.register(name, help, ConstCounter::new(value));
+            }
+        }
+        if let Some(mirror) = &status.postgres {
+            registry.register(
+                "history_postgres_backlog",
+                "Events that PostgreSQL lacks",
+                ConstGauge::new(mirror.backlog as i64),
+            );
+        }
         register_buckets(&mut registry, status.buckets);
         let mut text = String::new();
         encode(&mut text, &registry)?;

@@ -12,15 +12,19 @@ pub use body::Body;
 pub use status::{About, Surroundings};
 
 use crate::access::{Access, Peer};
+use crate::assets::Assets;
 use crate::base::memory::Memory;
 use crate::build_events::BuildEvents;
 use crate::cache::Cache;
+use crate::cache::{Digest, Instance};
 use crate::execution::Executions;
 use crate::history::History;
 use crate::partitions::Partitions;
 use crate::queue::Queue;
+use crate::remote::{CHAIN_HEADER, PROBE_HEADER};
 use crate::store::Store;
 use crate::targets::Targets;
+use crate::upstream::{self, Role, Upstream};
 use crate::why::Why;
 use ::http::{Request, Response};
 use hyper::body::Incoming;
@@ -39,6 +43,8 @@ pub struct Domains {
     pub targets: Arc<Targets>,
     pub build_events: Arc<BuildEvents>,
     pub why: Arc<Why>,
+    pub assets: Arc<Assets>,
+    pub upstream: Option<Arc<Upstream>>,
     pub store: Arc<Store>,
 }
 
@@ -76,6 +82,8 @@ pub struct Api {
     targets: Arc<Targets>,
     build_events: Arc<BuildEvents>,
     why: Arc<Why>,
+    assets: Arc<Assets>,
+    upstream: Option<Arc<Upstream>>,
     pages: web::Pages,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
@@ -89,7 +97,20 @@ pub struct Api {
 
 impl Api {
     pub async fn new(
-        Domains { access, cache, history, executions, queue, partitions, targets, build_events, why, store }: Domains,
+        Domains {
+            access,
+            cache,
+            history,
+            executions,
+            queue,
+            partitions,
+            targets,
+            build_events,
+            why,
+            assets,
+            upstream,
+            store,
+        }: Domains,
         memory: Memory,
         about: About,
     ) -> anyhow::Result<Self> {
@@ -107,6 +128,8 @@ impl Api {
             targets,
             build_events,
             why,
+            assets,
+            upstream,
             pages: web::Pages::default(),
             backing_up: Arc::default(),
             stopping,
@@ -120,12 +143,40 @@ impl Api {
 
     /// gRPC and HTTP share every listener; the content type tells them apart.
     pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer, waiters: Waiters) -> Response<Body> {
-        if admission::is_grpc(&request) {
+        let chain = request.headers().get(PROBE_HEADER).map(|role| self.chain(role.as_bytes()));
+        let mut response = if admission::is_grpc(&request) {
             grpc::serve(self, request, peer, waiters).await
         } else if web::has(request.uri().path()) {
             Box::pin(web::serve(self, request, peer)).await
         } else {
             Box::pin(http::serve(self, request, peer)).await
+        };
+        if let Some(Ok(chain)) = chain.map(::http::HeaderValue::try_from) {
+            response.headers_mut().insert(CHAIN_HEADER, chain);
+        }
+        response
+    }
+
+    fn chain(&self, role: &[u8]) -> String {
+        let executor = self.executions.executor.as_ref().map(|executor| &*executor.link);
+        upstream::chain(if role == Role::Executor.name().as_bytes() {
+            executor
+        } else {
+            self.upstream.as_ref().map(|it| &*it.link)
+        })
+    }
+
+    /// Before blobs are read.
+    async fn read_through(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
+        if let Some(upstream) = &self.upstream {
+            upstream.read_through(instance, blobs).await;
+        }
+    }
+
+    /// After blobs were stored.
+    fn write_behind(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
+        if let Some(upstream) = &self.upstream {
+            upstream.write_blobs(instance, blobs);
         }
     }
 

@@ -55,6 +55,7 @@ impl Api {
                 self.queue.warnings(),
                 target_warnings,
                 self.why.warning().into_iter().collect(),
+                self.upstream.as_ref().map(|upstream| upstream.warnings()).unwrap_or_default(),
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
             ]
@@ -69,6 +70,9 @@ impl Api {
             }),
             execution: Some(self.executions.status()),
             buckets,
+            upstream_cache: self.upstream.as_ref().map(|upstream| upstream.status()),
+            upstream_executor: self.executions.executor.as_ref().map(|executor| executor.link.status()),
+            postgres: self.history.postgres_status(),
             targets: Some(TargetStatus { other_mode_listen: self.about.other_mode_listen.clone(), ..targets }),
             history: Some(history),
         }

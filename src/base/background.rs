@@ -108,6 +108,12 @@ impl Task {
         self.error.lock().as_ref().map(|error| format!("the task {} is failing: {error}", self.name))
     }
 
+    /// For steps that may wait for another machine, and can be cut off at any point.
+    pub fn abandon(&self) {
+        self.thread.lock().take();
+        self.stop();
+    }
+
     /// Waits for the step that is running, if any.
     pub fn stop(&self) {
         self.bell.0.0.lock().stopping = true;

@@ -1,29 +1,36 @@
-//! A gRPC connection to a daemon.
+//! A gRPC connection to a daemon or an upstream.
 
-use tonic::metadata::AsciiMetadataValue;
+use http::{HeaderMap, HeaderValue, header};
+use tonic::metadata::MetadataMap;
 use tonic::service::interceptor::{InterceptedService, Interceptor};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 
 pub type Connection = InterceptedService<Channel, Credentials>;
 
-#[derive(Clone)]
-pub struct Credentials(Option<AsciiMetadataValue>);
+/// Headers for each request.
+#[derive(Clone, Default)]
+pub struct Credentials(pub HeaderMap);
 
 impl Credentials {
     /// `None` if the text cannot be a token.
     pub fn new(token: Option<&str>) -> Option<Self> {
-        let Some(token) = token else { return Some(Self(None)) };
-        let mut header: AsciiMetadataValue = format!("Bearer {token}").parse().ok()?;
-        header.set_sensitive(true);
-        token.bytes().all(|byte| byte.is_ascii_graphic()).then_some(Self(Some(header)))
+        let Some(token) = token else { return Some(Self::default()) };
+        let mut value: HeaderValue = format!("Bearer {token}").parse().ok()?;
+        value.set_sensitive(true);
+        token
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic())
+            .then(|| Self([(header::AUTHORIZATION, value)].into_iter().collect()))
     }
 }
 
 impl Interceptor for Credentials {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        self.0.clone().map(|header| request.metadata_mut().insert("authorization", header));
-        Ok(request)
+    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
+        let (metadata, extensions, ()) = request.into_parts();
+        let mut headers = metadata.into_headers();
+        headers.extend(self.0.clone());
+        Ok(Request::from_parts(MetadataMap::from_headers(headers), extensions, ()))
     }
 }
 

@@ -12,11 +12,12 @@ pub type Flight<V> = Shared<BoxFuture<'static, V>>;
 pub struct Flights<K, V>(Arc<Mutex<HashMap<K, Flight<V>>>>);
 
 /// Takes a flight off the list, however it ends.
-struct Landing<K: Hash + Eq, V>(Flights<K, V>, K);
+struct Landing<K: Hash + Eq, V>(Flights<K, V>, Vec<K>);
 
 impl<K: Hash + Eq, V> Drop for Landing<K, V> {
     fn drop(&mut self) {
-        self.0.0.lock().remove(&self.1);
+        let mut flights = self.0.0.lock();
+        self.1.iter().for_each(|key| drop(flights.remove(key)));
     }
 }
 
@@ -29,16 +30,26 @@ impl<K, V> Default for Flights<K, V> {
 impl<K: Clone + Hash + Eq + Send + 'static, V: Clone + Send + Sync + 'static> Flights<K, V> {
     /// Starts `work` unless that of `key` is under way. It runs to its end even if nobody waits any more.
     pub fn join(&self, key: K, work: impl Future<Output = V> + Send + 'static) -> Flight<V> {
+        self.join_all(vec![key], |_| work).swap_remove(0)
+    }
+
+    /// The same for several keys: `work` gets those that are not under way, if there are any. Returns each key's flight.
+    pub fn join_all<F>(&self, keys: Vec<K>, work: impl FnOnce(Vec<K>) -> F) -> Vec<Flight<V>>
+    where
+        F: Future<Output = V> + Send + 'static,
+    {
         let mut flights = self.0.lock();
-        if let Some(flight) = flights.get(&key) {
-            return flight.clone();
-        }
-        let landing = Landing(Self(self.0.clone()), key.clone());
-        let flight = async move { (work.await, drop(landing)).0 }.boxed().shared();
-        flights.insert(key, flight.clone());
+        let new: Vec<_> = keys.iter().filter(|key| !flights.contains_key(*key)).cloned().collect();
+        let started = (!new.is_empty()).then(|| {
+            let (landing, work) = (Landing(Self(self.0.clone()), new.clone()), work(new.clone()));
+            let flight = async move { (work.await, drop(landing)).0 }.boxed().shared();
+            flights.extend(new.into_iter().map(|key| (key, flight.clone())));
+            flight
+        });
+        let joined = keys.iter().map(|key| flights[key].clone()).collect();
         drop(flights);
-        tokio::spawn(flight.clone());
-        flight
+        started.map(tokio::spawn);
+        joined
     }
 
     pub fn count(&self) -> usize {

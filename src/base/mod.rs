@@ -7,6 +7,7 @@ pub mod disk;
 pub mod files;
 pub mod flights;
 pub mod git;
+pub mod http_client;
 pub mod memory;
 pub mod pem;
 pub mod process;

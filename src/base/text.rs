@@ -34,7 +34,17 @@ pub fn explain_toml(text: &str, error: &toml::de::Error) -> String {
     }
     let Some(before) = error.span().and_then(|span| text.get(..span.start)) else { return message };
     let number = before.matches('\n').count();
-    format!("line {}: {message}\n    {}", number + 1, printable(text.lines().nth(number).unwrap_or_default()))
+    let line = text.lines().nth(number).unwrap_or_default();
+    let may_hold_secret = |name: &str| super::redaction::is_secret_name(name.trim()) || name.contains("headers");
+    let table = before.lines().rfind(|line| line.trim_start().starts_with('[')).unwrap_or_default();
+    match line.split_once('=') {
+        Some((name, _)) if may_hold_secret(table) || line.rsplit('=').skip(1).any(may_hold_secret) => {
+            // A wrong value is quoted in the message.
+            let message = message.split('"').step_by(2).collect::<Vec<_>>().join("…");
+            format!("line {}: {message}\n    {}= …", number + 1, printable(name))
+        }
+        _ => format!("line {}: {message}\n    {}", number + 1, printable(&super::uri::without_password(line))),
+    }
 }
 
 /// Splits `1.5 GiB` or `90d` into its number and its unit.

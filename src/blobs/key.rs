@@ -12,14 +12,14 @@ pub enum Kind {
     ActionResult = 1,
     /// An opaque HTTP value.
     Value = 2,
-    /// The chunks that a blob splits into.
-    Chunks = 3,
+    /// Under a blob's name, the chunks that it splits into; behind the byte 0xff, an asset.
+    Note = 3,
 }
 
 impl Kind {
     /// Reads the lowest two bits.
     pub fn from_bits(bits: u8) -> Self {
-        [Self::Blob, Self::ActionResult, Self::Value, Self::Chunks][usize::from(bits & 3)]
+        [Self::Blob, Self::ActionResult, Self::Value, Self::Note][usize::from(bits & 3)]
     }
 }
 

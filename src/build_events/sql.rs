@@ -2,7 +2,7 @@
 
 use super::{Fact, Progress, facts};
 use crate::base::time::timestamp;
-use crate::store::{Log, Record, SqlTables};
+use crate::store::{KeyedTables, Log, Record, SqlTables};
 use rusqlite::{Connection, Params, params};
 
 const TABLES: [&str; 6] = ["targets", "tests", "failures", "details", "console", "outcomes"];
@@ -80,6 +80,22 @@ impl SqlTables for Tables {
             }
         }
         Ok(())
+    }
+
+    fn keyed(&self) -> KeyedTables {
+        const ID: &str = "invocation_id";
+        &[
+            ("invocation_outcomes", ID),
+            ("invocation_targets", ID),
+            ("invocation_tests", ID),
+            ("invocation_failures", ID),
+            ("invocation_details", ID),
+        ]
+    }
+
+    fn touched(&self, record: &Record, log: &Log) -> Option<String> {
+        let has_rows = || facts(log, record).iter().any(|fact| !matches!(fact, Fact::Console(_)));
+        Progress::of(record).filter(|_| has_rows()).map(|progress| progress.invocation)
     }
 
     fn prune(&self, connection: &Connection, floor: u64) -> rusqlite::Result<()> {

@@ -10,6 +10,8 @@ use std::sync::Arc;
 
 /// Checking this much takes about as long as handing it to another thread.
 const QUICK: u64 = 64 * KIB;
+/// No digest function has this number.
+const ASSET: u8 = 0xff;
 
 pub struct Incoming {
     pub digest: Digest,
@@ -77,6 +79,14 @@ impl Cache {
             intake.finish()?
         };
         Ok(put.filter(|_| !self.contains(&digest)))
+    }
+
+    pub async fn put_asset(&self, name: &[u8], data: Bytes) -> Result<(), Error> {
+        self.put_record(Key { kind: Kind::Note, name: &[&[ASSET], name].concat() }, data).await
+    }
+
+    pub async fn get_asset(&self, name: &[u8]) -> Result<Option<Bytes>, Error> {
+        self.get_record(Key { kind: Kind::Note, name: &[&[ASSET], name].concat() }).await
     }
 
     /// Stores one of our own records, replacing any of that key.

@@ -27,7 +27,7 @@ impl Cache {
         }
         self.require_whole(blob).await?;
         let blob = &self.sized(*blob);
-        let known = self.get_record(blob.hash.key(Kind::Chunks)).await?;
+        let known = self.get_record(blob.hash.key(Kind::Note)).await?;
         let suits = |known: &SplitBlobResponse| {
             preferred != Chunking::FastCdc2020 as i32 || known.chunking_function == preferred
         };
@@ -73,7 +73,7 @@ impl Cache {
         let chunk_digests = chunks.iter().map(|chunk| chunk.to_wire()).collect();
         let split = SplitBlobResponse { chunk_digests, chunking_function: how };
         if chunks.len() > 1 {
-            self.put_record(blob.hash.key(Kind::Chunks), split.encode_to_vec().into()).await?;
+            self.put_record(blob.hash.key(Kind::Note), split.encode_to_vec().into()).await?;
         }
         Ok(split)
     }

@@ -2,6 +2,7 @@
 
 mod batch;
 mod chunks;
+mod closure;
 mod compression;
 mod decoding;
 mod digest;
@@ -18,13 +19,14 @@ mod upload;
 pub use crate::blobs::{Encoding, MIN_SIZE};
 pub use batch::Incoming;
 pub use chunks::AVERAGE_CHUNK;
-pub use compression::decompress;
+pub use closure::Root;
+pub use compression::{compress, decompress};
 pub use digest::{Digest, DigestFunction, Hash};
 pub use download::Part;
 pub use error::Error;
 pub use instance::Instance;
 pub use purge::Purged;
-pub use results::{ActionKey, Inline};
+pub use results::{ActionKey, Hit, Inline};
 pub use upload::UploadName;
 
 use crate::base::background::{Bell, Task};

@@ -28,6 +28,11 @@ impl Cache {
         Ok((ActionResult::decode(stored.result).unwrap_or_default(), stored.origin.unwrap_or_default()))
     }
 
+    /// The same as it was received.
+    pub async fn encoded_result(&self, action: &ActionKey) -> Result<bytes::Bytes, Error> {
+        Ok(self.stored_result(action).await?.result)
+    }
+
     /// Returns those that had a result. They stay gone through a power cut.
     pub async fn purge_actions(self: &Arc<Self>, actions: Vec<ActionKey>) -> Result<Vec<Purged>, Error> {
         let mut names = Vec::new();

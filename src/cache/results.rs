@@ -11,6 +11,7 @@ use hashbrown::HashSet;
 use prost::Message;
 use std::sync::Arc;
 
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ActionKey {
     pub instance: Instance,
     pub hash: Hash,
@@ -163,9 +164,8 @@ impl Cache {
         Ok(stored.result)
     }
 
-    /// A hit renews all that it names.
-    pub async fn get_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Hit, Error> {
-        let found = self.find_result(action, inline).await;
+    /// Makes the outcome of [`Self::find_result`] that of a client's lookup.
+    pub fn counted(&self, action: &ActionKey, found: Result<Hit, Error>) -> Result<Hit, Error> {
         self.lookups.actions.count(found.is_ok());
         found.map_err(|error| match error {
             // It is the tree blob's content that is wrong, not the request.
@@ -183,7 +183,8 @@ impl Cache {
         stored.filter(has_size).ok_or_else(|| Error::NotFound(format!("the result of action {}", action.hash)))
     }
 
-    async fn find_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Hit, Error> {
+    /// A hit renews all that it names.
+    pub async fn find_result(self: &Arc<Self>, action: &ActionKey, inline: &Inline) -> Result<Hit, Error> {
         let stored = self.stored_result(action).await?;
         let mut result =
             reapi::ActionResult::decode(stored.result.clone()).map_err(|error| Error::Invalid(error.to_string()))?;

@@ -13,7 +13,7 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::Endpoint;
 
 const SYSTEM_DATA_DIR: &str = "/var/lib/buildyard";
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -117,6 +117,11 @@ impl Target {
         Credentials::new(self.token()?.as_deref()).context("the token cannot be sent")
     }
 
+    pub fn tls_files(&self) -> pem::ClientFiles {
+        let certificate_and_key = self.client_certificate.clone().zip(self.client_key.clone());
+        pem::ClientFiles { authorities: self.ca_certificate.clone(), certificate_and_key }
+    }
+
     fn endpoint(&self, address: &Address) -> Result<Endpoint> {
         let url = format!("http{}://{}", if address.is_tls() { "s" } else { "" }, address.authority());
         // Pings notice a daemon that hangs, without limiting how long a call may take.
@@ -125,15 +130,7 @@ impl Target {
             .http2_keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE);
         let Address::Tcp { host, is_tls: true, .. } = address else { return Ok(endpoint) };
-        let checked_text = |path: &PathBuf| pem::certificates(path).and_then(|_| pem::text(path));
-        let mut tls = match &self.ca_certificate {
-            Some(path) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(checked_text(path)?)),
-            None => ClientTlsConfig::new().with_native_roots(),
-        };
-        if let (Some(certificate), Some(key)) = (&self.client_certificate, &self.client_key) {
-            tls = tls
-                .identity(Identity::from_pem(checked_text(certificate)?, pem::key(key).and_then(|_| pem::text(key))?));
-        }
+        let tls = self.tls_files().for_tonic()?;
         endpoint.tls_config(tls.domain_name(host).timeout(PATIENCE)).map_err(root_cause).context("cannot set up TLS")
     }
 

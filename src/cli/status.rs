@@ -71,6 +71,26 @@ pub async fn run(Arguments { target }: Arguments) -> Result<()> {
     rows.push(("Access", format!("{} tokens; anonymous callers may {}", access.tokens, list(&access.anonymous_allow))));
     rows.push(("You", format!("{}, with {}", access.caller, list(&access.caller_allow))));
     rows.extend(history.forwarding.iter().map(|to| ("Forwarding", format!("{}, {} waiting", to.address, to.backlog))));
+    let state = |problem: &str| if problem.is_empty() { "in use" } else { "not in use" };
+    rows.extend(status.upstream_cache.map(|it| {
+        let writes = if it.read_only {
+            "read-only".into()
+        } else {
+            format!("{} written, {} waiting, {} dropped", it.written, it.backlog, it.dropped)
+        };
+        (
+            "Upstream",
+            format!(
+                "{}, {}; {}, {} corrupt; {writes}",
+                it.address,
+                state(&it.problem),
+                hit_rate(it.hits, it.misses),
+                it.corrupt
+            ),
+        )
+    }));
+    rows.extend(status.upstream_executor.map(|it| ("Executor", format!("{}, {}", it.address, state(&it.problem)))));
+    rows.extend(status.postgres.map(|it| ("PostgreSQL", format!("as {}, {} events waiting", it.daemon, it.backlog))));
     rows.extend(status.warnings.into_iter().map(|warning| ("Warning", warning)));
     print(&rows.iter().map(|(label, text)| format!("{label:<11}{}\n", printable(text))).collect::<String>())
 }

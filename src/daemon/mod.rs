@@ -11,12 +11,14 @@ mod reload;
 pub mod settings;
 mod systemd;
 mod tls;
+mod upstreams;
 pub mod worker;
 
 pub use data_dir::admin_socket;
 
 use crate::access::Access;
 use crate::api::{About, Api, Domains, Surroundings};
+use crate::assets::Assets;
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
@@ -128,12 +130,16 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         Queue::open(store.clone(), leases.clone(), settings.queue, Clock::system()).context("cannot open the queue")?;
     let partitions =
         Partitions::open(store.clone(), leases.clone(), data_dir.path().join("sql/graphs"), Clock::system());
+    let upstreams = upstreams::Upstreams::new(&settings.upstream, &cache)?;
+    let upstream = upstreams.cache(&store).context("cannot use upstream.cache")?;
     let parts = execution::Parts {
         cache: cache.clone(),
         history: history.clone(),
         store: store.clone(),
         leases,
         clock: Clock::system(),
+        upstream: upstream.clone(),
+        executor: upstreams.executor().context("cannot use upstream.executor")?,
     };
     let own_name = settings.execution.runner.name.clone();
     let executions = Executions::start(parts, &data_dir.path().join("work"), settings.execution);
@@ -173,6 +179,9 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         targets: targets.clone(),
         build_events: BuildEvents::new(store.clone(), history.clone()),
         why: why.clone(),
+        assets: Assets::new(cache.clone(), data_dir.path().into(), settings.assets, Clock::system())
+            .context("cannot use [assets]")?,
+        upstream: upstream.clone(),
         store: store.clone(),
     };
     let hosts = settings
@@ -226,6 +235,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         () = stop.signal() => {}
     }
     let (log_closed, cache_closed) = blocking(move || {
+        upstream.inspect(|upstream| upstream.close());
         why.stop();
         history.close();
         (store.close(), cache.close())

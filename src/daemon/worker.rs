@@ -18,8 +18,8 @@ pub fn run(settings: Settings, instance: Instance, connect: impl FnOnce() -> Res
     with_runtime(async {
         let (mut stop, data_dir) = (Stop::listen()?, DataDir::open(&settings.data_dir)?);
         let cache = Cache::open(&data_dir.path().join("cache"), &settings.cache, Memory::new(), Clock::system());
-        let (cache, remote) =
-            (Arc::new(cache.context("cannot open the cache")?), RemoteCache { connection: connect()?, instance });
+        let cache = Arc::new(cache.context("cannot open the cache")?);
+        let remote = RemoteCache::new(connect()?, instance, cache.clone());
         let worker =
             Worker::new(cache.clone(), remote, &data_dir.path().join("work"), settings.runner, Clock::system());
         let worker = worker.map_err(|why| anyhow!(why))?;

@@ -58,7 +58,7 @@ impl Session {
                 .filter(|it| (1..=LONGEST_ID).contains(&it.len()))
                 .unwrap_or(bot_id)
                 .clone(),
-            offer: Offer { instance, platform },
+            offer: Offer::new(instance, platform),
             capacity: capacity
                 .ok_or_else(|| Error::Invalid(format!("the capacity must be a number up to {MOST_CAPACITY}")))?,
             takes_work: [BotStatus::Unspecified as i32, BotStatus::Ok as i32].contains(status),

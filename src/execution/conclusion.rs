@@ -34,7 +34,10 @@ impl Executions {
                 let origin = self.history.origin(&execution.order.caller, Some(&execution.metadata), None);
                 match self.cache.put_result(&execution.key(), result.encode_to_vec().into(), origin).await {
                     // It no longer carries contents.
-                    Ok(stored) => *result = Message::decode(stored).unwrap_or_else(|_| result.clone()),
+                    Ok(stored) => {
+                        *result = Message::decode(stored).unwrap_or_else(|_| result.clone());
+                        self.upstream.iter().for_each(|upstream| upstream.write_result(&execution.key()));
+                    }
                     Err(cache::Error::Invalid(why)) => {
                         *status = Error::Failed(format!("the worker's result is wrong: {why}")).to_status()
                     }

@@ -24,6 +24,8 @@ pub struct Execution {
     pub need: Arc<Need>,
     pub order: Order,
     pub metadata: raw::RequestMetadata,
+    /// Whether an upstream executor must run it even if it has a result.
+    pub skips_cache: bool,
 }
 
 pub struct Job {

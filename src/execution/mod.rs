@@ -5,6 +5,7 @@ mod action;
 mod bots;
 mod conclusion;
 mod error;
+mod forwarding;
 mod inputs;
 mod job;
 mod journal;
@@ -18,6 +19,7 @@ pub mod worker;
 pub use action::NODE_PROPERTIES;
 pub use conclusion::{Price, Prices};
 pub use error::Error;
+pub use forwarding::Executor;
 pub use platform::Platform;
 pub use requests::{Request, Updates};
 
@@ -27,6 +29,7 @@ use crate::history::History;
 use crate::lease::{Leases, Subject};
 use crate::proto::buildyard::{ExecutionStatus, WorkerStatus};
 use crate::store::{self, Store};
+use crate::upstream::Upstream;
 use inputs::Trees;
 use job::{Execution, Holder, Stage, Started};
 use parking_lot::Mutex;
@@ -60,6 +63,8 @@ pub struct Parts {
     pub store: Arc<Store>,
     pub leases: Arc<Leases>,
     pub clock: Clock,
+    pub upstream: Option<Arc<Upstream>>,
+    pub executor: Option<Executor>,
 }
 
 pub struct Executions {
@@ -72,6 +77,8 @@ pub struct Executions {
     prices: Mutex<Prices>,
     trees: Arc<Trees>,
     local: Option<Local>,
+    upstream: Option<Arc<Upstream>>,
+    pub executor: Option<Executor>,
     /// Why there are no slots, although the settings ask for some.
     refusal: Option<String>,
     state: Mutex<State>,
@@ -92,14 +99,14 @@ struct Local {
 impl Executions {
     /// Takes up the executions that were in flight. Actions run below `work`.
     pub fn start(
-        Parts { cache, history, store, leases, clock }: Parts,
+        Parts { cache, history, store, leases, clock, upstream, executor }: Parts,
         work: &Path,
         options: Options,
     ) -> Result<Arc<Self>, store::Error> {
         let trees = Arc::new(Trees::new(cache.clone(), options.runner.limits.disk));
         let slots = (options.runner.slots > 0)
             .then(|| Slots::open(work, options.runner.clone(), trees.clone(), None, clock.clone()));
-        let offer = Offer { instance: Instance::default(), platform: options.runner.platform.clone() };
+        let offer = Offer::new(Instance::default(), options.runner.platform.clone());
         let (local, refusal) = match slots.transpose() {
             Ok(slots) => (slots.map(|slots| Local { slots, offer }), None),
             Err(why) => (None, Some(why)),
@@ -114,6 +121,8 @@ impl Executions {
             options,
             trees,
             local,
+            upstream,
+            executor,
             refusal,
             state: Mutex::default(),
             changed: Notify::new(),
@@ -127,6 +136,10 @@ impl Executions {
         executions.restore()?;
         let until_stopped = || executions.stopping.clone();
         executions.tasks.spawn(until_stopped().run_until_cancelled_owned(executions.clone().feed_slots()));
+        if let Some(executor) = &executions.executor {
+            executions.tasks.spawn(until_stopped().run_until_cancelled_owned(executor.link.clone().keep_probing()));
+            executions.tasks.spawn(until_stopped().run_until_cancelled_owned(executions.clone().feed_upstream()));
+        }
         executions.tasks.spawn(until_stopped().run_until_cancelled_owned(executions.clone().keep_deadlines()));
         Ok(executions)
     }
@@ -141,7 +154,8 @@ impl Executions {
             });
             let (action, metadata) =
                 (order.action.parse().map_err(damaged)?, prost::Message::decode(order.metadata.clone()));
-            let execution = Execution { id, action, need, order, metadata: metadata.unwrap_or_default() };
+            let execution =
+                Execution { id, action, need, order, metadata: metadata.unwrap_or_default(), skips_cache: true };
             let (owner, priority, lease) = (
                 self.owner(&execution),
                 execution.order.priority,
@@ -176,13 +190,7 @@ impl Executions {
         let Some(Local { slots, offer }) = &self.local else { return };
         loop {
             let (turn, cancel) = (slots.turn().await, self.stopping.child_token());
-            let execution = loop {
-                let changed = self.changed.notified();
-                if let Some(execution) = self.take_for_slot(offer, &cancel) {
-                    break execution;
-                }
-                changed.await;
-            };
+            let execution = self.take(offer, &self.options.runner.name, &cancel).await;
             let task = runner::Task { action: execution.action, default_timeout: execution.order.timeout };
             let (running, executions) = (slots.run(turn.clone(), task, cancel.clone()), self.clone());
             self.tasks.spawn(async move {
@@ -197,12 +205,20 @@ impl Executions {
         }
     }
 
-    fn take_for_slot(&self, offer: &Offer, cancel: &CancellationToken) -> Option<Arc<Execution>> {
-        let mut state = self.state.lock();
-        let (execution, owner) = state.choose(offer)?;
-        let started = Started { worker: self.options.runner.name.clone(), time: self.clock.now() };
-        state.start(execution.id, owner, Holder::Slot(cancel.clone()), started);
-        Some(execution)
+    /// Waits for an execution that suits `offer`, and starts it.
+    async fn take(&self, offer: &Offer, worker: &str, cancel: &CancellationToken) -> Arc<Execution> {
+        loop {
+            let changed = self.changed.notified();
+            {
+                let mut state = self.state.lock();
+                if let Some((execution, owner)) = state.choose(offer) {
+                    let started = Started { worker: worker.into(), time: self.clock.now() };
+                    state.start(execution.id, owner, Holder::Slot(cancel.clone()), started);
+                    return execution;
+                }
+            }
+            changed.await;
+        }
     }
 
     async fn keep_deadlines(self: Arc<Self>) {
@@ -249,7 +265,14 @@ impl Executions {
             .stalled
             .borrow()
             .then(|| format!("the queue has stalled: executions wait, and none has run for {STALL:?}"));
-        self.local.iter().flat_map(|local| &local.slots.lacks).chain(&self.refusal).cloned().chain(stall).collect()
+        self.local
+            .iter()
+            .flat_map(|local| &local.slots.lacks)
+            .chain(&self.refusal)
+            .cloned()
+            .chain(stall)
+            .chain(self.executor.as_ref().and_then(|it| it.link.warning()))
+            .collect()
     }
 
     /// Ends the streams and the actions in our slots. All that is in flight is taken up by the next start.

@@ -102,9 +102,19 @@ pub struct Offer {
     /// The empty one stands for all.
     pub instance: Instance,
     pub platform: Platform,
+    /// Whatever is asked for is left to someone else to find.
+    is_open: bool,
 }
 
 impl Offer {
+    pub fn new(instance: Instance, platform: Platform) -> Self {
+        Self { instance, platform, is_open: false }
+    }
+
+    pub fn everything() -> Self {
+        Self { is_open: true, ..Self::new(Instance::default(), Platform::default()) }
+    }
+
     pub fn serves(&self, instance: &Instance) -> bool {
         self.instance.as_str().is_empty() || self.instance == *instance
     }
@@ -114,6 +124,8 @@ impl Offer {
     }
 
     pub fn meets(&self, need: &Need) -> bool {
-        self.serves(&need.instance) && need.platform.0.keys().all(|property| self.platform.0.contains_key(property))
+        self.is_open
+            || self.serves(&need.instance)
+                && need.platform.0.keys().all(|property| self.platform.0.contains_key(property))
     }
 }

@@ -102,7 +102,7 @@ mod tests {
     fn order(executions: &[(char, i32)]) -> String {
         let (need, mut queue) =
             (Arc::new(Need { instance: Default::default(), platform: Default::default() }), Queue::default());
-        let offer = Offer { instance: Default::default(), platform: Default::default() };
+        let offer = Offer::new(Default::default(), Default::default());
         let place = |(arrival, &(owner, priority)): (u64, &(char, i32))| Place {
             owner: owner.to_string().into(),
             priority,

@@ -7,10 +7,10 @@ use super::platform::Need;
 use super::queue::Owner;
 use super::scheduler::State;
 use super::{Error, Executions};
-use crate::cache::{Digest, Inline, Instance};
-use crate::history;
+use crate::cache::{Digest, Inline, Instance, Root};
 use crate::proto::longrunning::Operation;
 use crate::proto::{self, raw, reapi};
+use crate::{history, upstream};
 use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
@@ -101,8 +101,26 @@ impl Executions {
                 .await,
             );
         }
-        let action = read_action(&self.cache, request.action).await?;
-        match Plan::load(&self.trees, request.action.hash.function(), action).await {
+        let load = async || {
+            Ok::<_, Error>(
+                Plan::load(
+                    &self.trees,
+                    request.action.hash.function(),
+                    read_action(&self.cache, request.action).await?,
+                )
+                .await,
+            )
+        };
+        let mut loaded = load().await;
+        if let (Some(upstream), Err(Error::Missing(_)) | Ok(Err(Error::Missing(_)))) = (&self.upstream, &loaded) {
+            Box::pin(
+                upstream
+                    .fetch_closure(&request.instance, &[Root::Action { digest: request.action, with_inputs: true }]),
+            )
+            .await;
+            loaded = Box::pin(load()).await;
+        }
+        match loaded? {
             // The list can be too long for a call's trailers, and Pants looks for it only here.
             Err(missing @ Error::Missing(_)) => {
                 let response = reapi::ExecuteResponse { status: Some(missing.to_status()), ..Default::default() };
@@ -121,7 +139,10 @@ impl Executions {
     }
 
     /// All of an execution that the request itself tells.
-    fn draft(&self, Request { instance, action, priority, caller, metadata, .. }: &Request) -> Execution {
+    fn draft(
+        &self,
+        Request { instance, action, priority, caller, metadata, skip_cache_lookup, .. }: &Request,
+    ) -> Execution {
         let order = Order {
             instance: instance.as_str().into(),
             action: action.to_string(),
@@ -134,7 +155,14 @@ impl Executions {
             metadata: metadata.encode_to_vec().into(),
         };
         let need = Arc::new(Need { instance: instance.clone(), platform: Default::default() });
-        Execution { id: Uuid::new_v4(), action: *action, need, order, metadata: metadata.clone() }
+        Execution {
+            id: Uuid::new_v4(),
+            action: *action,
+            need,
+            order,
+            metadata: metadata.clone(),
+            skips_cache: *skip_cache_lookup,
+        }
     }
 
     fn fill_in(&self, Execution { need, order, .. }: &mut Execution, plan: Plan) -> Result<(), Error> {
@@ -152,7 +180,7 @@ impl Executions {
 
     /// A client may store a failure, which we would run again.
     async fn cached(&self, execution: &Execution) -> Option<reapi::ActionResult> {
-        let hit = self.cache.get_result(&execution.key(), &Inline::default()).await.ok()?;
+        let hit = upstream::get_result(&self.cache, &self.upstream, &execution.key(), &Inline::default()).await.ok()?;
         reapi::ActionResult::decode(hit.encoded).ok().filter(|result| result.exit_code == 0)
     }
 

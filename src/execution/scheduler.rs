@@ -147,7 +147,7 @@ impl Executions {
     }
 
     pub(super) fn is_offered(&self, state: &State, need: &Need) -> bool {
-        self.offers(state).any(|offer| offer.meets(need))
+        self.executor.is_some() || self.offers(state).any(|offer| offer.meets(need))
     }
 
     fn explain_unmet(&self, state: &State, need: &Need) -> Error {

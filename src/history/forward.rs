@@ -3,7 +3,7 @@
 use super::event::Event;
 use crate::base::background::blocking;
 use crate::base::size::MIB;
-use crate::proto::wire::Encoded;
+use crate::proto::wire::AsReceived;
 use crate::store::{self, Log};
 use bytes::Bytes;
 use futures_util::stream;
@@ -147,12 +147,12 @@ impl Link {
             }
             let (sequence, message) = ready.pop_front()?;
             sent.send((sequence, message.len())).await.ok()?;
-            Some((Encoded(message), (link, ready, sequence + 1, sent)))
+            Some((message, (link, ready, sequence + 1, sent)))
         });
         let mut client = tonic::client::Grpc::new(channel);
         client.ready().await.map_err(root_cause)?;
-        let codec = tonic_prost::ProstCodec::<Encoded, ()>::default();
-        let call = client.streaming(tonic::Request::new(messages), http::uri::PathAndQuery::from_static(METHOD), codec);
+        let call =
+            client.streaming(tonic::Request::new(messages), http::uri::PathAndQuery::from_static(METHOD), AsReceived);
         let silent = || Status::deadline_exceeded(format!("it has acknowledged nothing for {PATIENCE:?}"));
         let outcome: Result<std::convert::Infallible, Status> = async {
             let mut acks = tokio::time::timeout(PATIENCE, call).await.map_err(|_| silent())??.into_inner();
@@ -162,7 +162,7 @@ impl Link {
                     Err(_) if was_owed => return Err(silent()),
                     Err(_) => continue,
                     Ok(ack) => ack?.ok_or_else(|| Status::unavailable("it ended the stream"))?,
-                }
+                };
                 let (sequence, _) =
                     unacknowledged.try_recv().map_err(|_| Status::internal("it acknowledged too much"))?;
                 self.follower().cursor.store(sequence + 1, Relaxed);

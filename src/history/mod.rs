@@ -25,7 +25,9 @@ pub use usage::Usage;
 
 use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
-use crate::proto::buildyard::{Forwarding, HistoryStatus};
+use crate::base::pem::ClientFiles;
+use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
+use crate::sql::{Postgres, PostgresUrl};
 use crate::store::{Bounds, SqlTables, Store, View};
 use std::path::Path;
 use std::sync::Arc;
@@ -46,6 +48,7 @@ pub struct Options {
     /// Only to be shown; the store enforces it.
     pub max_size: u64,
     pub rebuild_sql: bool,
+    pub postgres: Option<(PostgresUrl, ClientFiles)>,
 }
 
 pub struct History {
@@ -54,7 +57,8 @@ pub struct History {
     clock: Clock,
     traffic: Arc<traffic::Traffic>,
     traffic_task: Task,
-    sql: sql::Sql,
+    sql: Arc<sql::Sql>,
+    postgres: Option<(Task, Arc<sql::postgres::Progress>)>,
     forwarders: Vec<forward::Forwarder>,
     queries: Arc<Semaphore>,
     records: Arc<Semaphore>,
@@ -66,6 +70,27 @@ pub struct History {
 /// What the store must be opened with.
 pub fn view(totals_max_age: Duration) -> Box<dyn View> {
     Box::new(view::HistoryView { totals_max_age })
+}
+
+fn start_mirror(
+    url: &PostgresUrl,
+    files: &ClientFiles,
+    store: &Arc<Store>,
+    sql: &Arc<sql::Sql>,
+) -> Result<(Task, Arc<sql::postgres::Progress>), Error> {
+    let database = Postgres::new(url.clone(), files, tokio::runtime::Handle::current())
+        .map_err(|error| Error::Invalid(format!("{error:#}")))?;
+    let (progress, bell) = (Arc::new(sql::postgres::Progress::last_known(store)?), Bell::default());
+    let mut follower = sql::postgres::Follower {
+        database,
+        store: store.clone(),
+        sql: sql.clone(),
+        progress: progress.clone(),
+        is_prepared: false,
+    };
+    let again = bell.clone();
+    let step = move || follower.step().map(|has_more| has_more.then(|| again.ring())).map(drop);
+    Ok((Task::spawn("history-postgres", Duration::from_secs(2), bell, step)?, progress))
 }
 
 impl History {
@@ -80,10 +105,16 @@ impl History {
         let crowded = Bell::default();
         let traffic =
             Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
+        let sql = Arc::new(sql::Sql::start(store.log.clone(), sql_folder, other_tables, options.rebuild_sql)?);
         let flushing = traffic.clone();
         Ok(Self {
             traffic_task: Task::spawn("history-traffic", traffic::PERIOD, crowded, move || flushing.flush())?,
-            sql: sql::Sql::start(store.log.clone(), sql_folder, other_tables, options.rebuild_sql)?,
+            postgres: options
+                .postgres
+                .as_ref()
+                .map(|(url, files)| start_mirror(url, files, &store, &sql))
+                .transpose()?,
+            sql,
             forwarders: (0..store.log.followers.len())
                 .map(|index| forward::Forwarder::start(store.log.clone(), index))
                 .collect(),
@@ -143,14 +174,25 @@ impl History {
         }
     }
 
+    pub fn postgres_status(&self) -> Option<MirrorStatus> {
+        self.postgres.as_ref().map(|(_, progress)| progress.status(&self.store.log))
+    }
+
     pub fn warnings(&self) -> Vec<String> {
         let tasks = self.store.warnings().into_iter().chain(self.traffic_task.warning()).chain(self.sql.warning());
-        tasks.chain(self.forwarders.iter().flat_map(forward::Forwarder::warnings)).collect()
+        let mirror = self.postgres.iter().flat_map(|(task, progress)| {
+            let lost = Some(progress.lost.load(Relaxed)).filter(|&lost| lost > 0);
+            task.warning()
+                .into_iter()
+                .chain(lost.map(|lost| format!("{lost} events never reached PostgreSQL: retention removed them first")))
+        });
+        tasks.chain(mirror).chain(self.forwarders.iter().flat_map(forward::Forwarder::warnings)).collect()
     }
 
     /// Logs the traffic that is still in memory. The store must be closed afterwards.
     pub fn close(&self) {
         self.forwarders.iter().for_each(forward::Forwarder::stop);
+        self.postgres.iter().for_each(|(task, _)| task.abandon());
         self.sql.stop();
         self.traffic_task.stop();
         if let Err(error) = self.traffic.flush() {

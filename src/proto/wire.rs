@@ -4,6 +4,8 @@ use super::{REQUEST_METADATA, type_name};
 use crate::base::uri::without_password;
 use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{self, DecodeContext, WireType};
+use tonic::Status;
+use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
 /// From an ActionResult down to each of its auxiliary messages.
 const AUXILIARY_METADATA: [u32; 2] = [9, 11];
@@ -11,31 +13,40 @@ const ANY_TYPE: u32 = 1;
 const ANY_VALUE: u32 = 2;
 const CORRELATED_INVOCATIONS_ID: u32 = 4;
 
-/// A message that is sent as the bytes that it already is.
-#[derive(Debug, Default)]
-pub struct Encoded(pub Bytes);
+/// For calls whose messages pass as the bytes that they are.
+pub struct AsReceived;
 
-impl prost::Message for Encoded {
-    fn encode_raw(&self, buffer: &mut impl BufMut) {
-        buffer.put_slice(&self.0);
+impl Codec for AsReceived {
+    type Encode = Bytes;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
     }
 
-    fn merge_field(
-        &mut self,
-        tag: u32,
-        wire_type: WireType,
-        buffer: &mut impl Buf,
-        context: DecodeContext,
-    ) -> Result<(), prost::DecodeError> {
-        encoding::skip_field(wire_type, tag, buffer, context)
+    fn decoder(&mut self) -> Self {
+        Self
     }
+}
 
-    fn encoded_len(&self) -> usize {
-        self.0.len()
+impl Encoder for AsReceived {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn encode(&mut self, message: Bytes, buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        buffer.put_slice(&message);
+        Ok(())
     }
+}
 
-    fn clear(&mut self) {
-        self.0.clear();
+impl Decoder for AsReceived {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, buffer: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
+        Ok(Some(buffer.copy_to_bytes(buffer.remaining())))
     }
 }
 

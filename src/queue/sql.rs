@@ -3,7 +3,7 @@
 use super::build::{Ending, Event, Id, Phase};
 use super::tables::Tables;
 use crate::base::time::timestamp;
-use crate::store::{Log, Record, SqlTables};
+use crate::store::{KeyedTables, Log, Record, SqlTables};
 use rusqlite::{Connection, params};
 
 pub struct QueueTables;
@@ -73,6 +73,14 @@ impl SqlTables for QueueTables {
             insert_tags(connection, id, &request.tags)?;
         }
         insert_tags(connection, id, &report.tags)
+    }
+
+    fn keyed(&self) -> KeyedTables {
+        &[("queue_builds", "id"), ("queue_tags", "build_id")]
+    }
+
+    fn touched(&self, record: &Record, _: &Log) -> Option<String> {
+        Event::of(record).map(|event| event.id.0.to_string())
     }
 
     fn prune(&self, connection: &Connection, floor: u64) -> rusqlite::Result<()> {

@@ -2,10 +2,10 @@
 
 use super::query::{self, Rows};
 use super::{Database, Dialect, Error, Row};
+use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Cell, QueryResult, cell};
 use bytes::BytesMut;
 use futures_util::TryStreamExt;
-use rustls::pki_types::CertificateDer;
 use serde_json::Value;
 use std::collections::HashMap;
 use std::str::FromStr;
@@ -63,23 +63,9 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// It connects on demand, and again after a connection is lost. Without `authorities`, the system's count.
-    pub fn new(
-        url: PostgresUrl,
-        authorities: Option<Vec<CertificateDer<'static>>>,
-        runtime: Handle,
-    ) -> Result<Self, rustls::Error> {
-        let mut roots = rustls::RootCertStore::empty();
-        if url.0.get_ssl_mode() != SslMode::Disable {
-            roots.add_parsable_certificates(
-                authorities.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs),
-            );
-        }
-        let tls = rustls::ClientConfig::builder_with_provider(crate::base::pem::provider())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        Ok(Self { url, tls: MakeRustlsConnect::new(tls), runtime, session: None })
+    /// It connects on demand, and again after a connection is lost.
+    pub fn new(url: PostgresUrl, files: &ClientFiles, runtime: Handle) -> anyhow::Result<Self> {
+        Ok(Self { url, tls: MakeRustlsConnect::new(files.for_rustls()?), runtime, session: None })
     }
 
     /// A lost connection fails one call before it is replaced, so that no transaction goes on outside of itself.

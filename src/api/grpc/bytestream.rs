@@ -36,6 +36,7 @@ pub async fn read(api: Arc<Api>, mut call: Call) -> Reply {
         (_, Encoding::Zstd) => return Err(Status::invalid_argument("read_limit must be 0 for a compressed blob")),
         (limit, Encoding::Plain) => Some(limit as u64),
     };
+    api.read_through(&instance, [digest]).await;
     let download = api.cache.download(&Item::Blob(digest), Part { offset, limit, encoding }).await?;
     if download.is_small() {
         let data = download.collect().await.inspect(count)?;
@@ -61,12 +62,13 @@ enum Written {
 pub async fn write(api: Arc<Api>, mut call: Call) -> Reply {
     let first: WriteRequest = call.only_message().await?;
     let (name, encoding) = resource::parse_write(&first.resource_name)?;
-    let digest = name.digest;
+    let (digest, instance) = (name.digest, name.instance.clone());
     // siso takes only the plain size. Bazel and Buck2 follow the specification, and take anything but that.
     let counts_plain = encoding == Encoding::Plain || call.is_from("siso");
     let written = receive(&api, &mut call, first, name, encoding).await?;
     if !matches!(written, Written::Partly(_)) {
         api.cache.accept_upload(&digest).await?;
+        api.write_behind(&instance, matches!(written, Written::Whole(_)).then_some(digest));
     }
     let committed_size = match written {
         Written::Partly(committed) => committed as i64,

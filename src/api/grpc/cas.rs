@@ -1,7 +1,7 @@
 use super::errors::ItemStatuses;
 use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
-use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
+use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH, Root};
 use crate::history::Recorder;
 use crate::proto::reapi::{
     self, batch_read_blobs_response, batch_update_blobs_response, compressor::Value as Compressor,
@@ -16,9 +16,10 @@ fn begin(
     call: &Call,
     instance: &str,
     function: i32,
-) -> Result<(Option<DigestFunction>, Option<Recorder>), Error> {
-    let recorder = call.recorder(api, Instance::parse(instance)?.as_str());
-    Ok((DigestFunction::from_wire(function)?, recorder))
+) -> Result<(Instance, Option<DigestFunction>, Option<Recorder>), Error> {
+    let instance = Instance::parse(instance)?;
+    let recorder = call.recorder(api, instance.as_str());
+    Ok((instance, DigestFunction::from_wire(function)?, recorder))
 }
 
 fn batch_size(sizes: impl Iterator<Item = u64>) -> Result<u64, Status> {
@@ -32,7 +33,7 @@ fn batch_size(sizes: impl Iterator<Item = u64>) -> Result<u64, Status> {
 
 pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::FindMissingBlobsRequest = call.only_message().await?;
-    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (_, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let missing_blob_digests =
         api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire)).await?;
     framing::reply(&reapi::FindMissingBlobsResponse { missing_blob_digests })
@@ -40,7 +41,7 @@ pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchUpdateBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
-    let (function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (instance, function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let total = batch_size(request.requests.iter().map(|item| item.data.len() as u64))?;
     recorder.inspect(|recorder| recorder.bytes_written(total as usize));
     let mut statuses = ItemStatuses::default();
@@ -58,14 +59,17 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
         let status = parsed.err().and_then(|error| statuses.next(Some(&error)));
         responses.push(batch_update_blobs_response::Response { digest: wire, status });
     }
-    let trees: Vec<_> =
-        blobs.iter().map(|blob| blob.digest).enumerate().filter(|(_, it)| it.hash.is_native_tree()).collect();
+    let digests: Vec<_> = blobs.iter().map(|blob| blob.digest).collect();
     let mut outcomes = api.cache.put_blobs(blobs).await;
-    for (place, tree) in trees {
-        if outcomes[place].is_ok() {
-            outcomes[place] = api.cache.accept_upload(&tree).await.map_err(Arc::new);
-        }
+    for (digest, outcome) in
+        digests.iter().zip(&mut outcomes).filter(|(it, outcome)| it.hash.is_native_tree() && outcome.is_ok())
+    {
+        *outcome = api.cache.accept_upload(digest).await.map_err(Arc::new);
     }
+    api.write_behind(
+        &instance,
+        digests.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok()).map(|(digest, _)| digest),
+    );
     for (response, outcome) in responses.iter_mut().filter(|response| response.status.is_none()).zip(outcomes) {
         response.status = statuses.next(outcome.err().as_deref());
     }
@@ -74,8 +78,9 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchReadBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
-    let (function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (instance, function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
+    api.read_through(&instance, request.digests.iter().flat_map(|wire| Digest::from_wire(function, wire))).await;
     // Native objects may turn out larger than the client knew.
     let mut room = MAX_BATCH;
     let fit = |wire| {
@@ -100,9 +105,12 @@ pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::GetTreeRequest = call.only_message().await?;
-    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let root = Digest::required(function, request.root_digest.as_ref(), "root_digest")?;
     let page_size = request.page_size.try_into().map_err(|_| Status::invalid_argument("page_size is negative"))?;
+    if let Some(upstream) = api.upstream.as_ref().filter(|_| request.page_token.is_empty()) {
+        upstream.fetch_closure(&instance, &[Root::Directory(root)]).await;
+    }
     let pages = api.cache.tree_pages(root, page_size, &request.page_token).await?;
     framing::reply_stream(stream::try_unfold(pages, async |mut pages| {
         Ok(pages.next().await?.map(|(page, memory)| (Framed::message(&page).holding(memory), pages)))
@@ -111,16 +119,18 @@ pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn split(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::SplitBlobRequest = call.only_message().await?;
-    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
+    api.read_through(&instance, [blob]).await;
     framing::reply(&api.cache.split(&blob, request.chunking_function).await?)
 }
 
 pub async fn splice(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::SpliceBlobRequest = call.only_message().await?;
-    let (function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
+    let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
     let chunks = request.chunk_digests.iter().map(|chunk| Digest::from_wire(Some(blob.hash.function()), chunk));
     api.cache.splice(&blob, &chunks.collect::<Result<Vec<_>, _>>()?, request.chunking_function).await?;
+    api.write_behind(&instance, [blob]);
     framing::reply(&reapi::SpliceBlobResponse { blob_digest: request.blob_digest })
 }

@@ -2,7 +2,7 @@
 
 use crate::api::body::Interrupted;
 use crate::proto::rpc;
-use crate::{access, blobs, build_events, cache, execution, history, partitions, queue, sql, store, targets};
+use crate::{access, assets, blobs, build_events, cache, execution, history, partitions, queue, sql, store, targets};
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -120,6 +120,22 @@ impl From<queue::Error> for Status {
             Store(error) => store_code(error),
         };
         Self::new(code, error.reason().map_or_else(|| error.to_string(), |reason| format!("{reason}: {error}")))
+    }
+}
+
+impl From<assets::Error> for Status {
+    fn from(error: assets::Error) -> Self {
+        use assets::Error::*;
+        let code = match &error {
+            Invalid(_) => Code::InvalidArgument,
+            Cache(error) => cache_code(error),
+            NotFound(_) => Code::NotFound,
+            Denied(_) => Code::PermissionDenied,
+            Failed(_) => Code::Aborted,
+            TooMuch(_) => Code::ResourceExhausted,
+            Late(_) => Code::DeadlineExceeded,
+        };
+        Self::new(code, error.to_string())
     }
 }
 

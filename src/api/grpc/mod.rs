@@ -2,6 +2,7 @@
 
 mod action_cache;
 mod admin;
+mod assets;
 mod build_events;
 mod bytestream;
 mod capabilities;
@@ -70,6 +71,14 @@ const ROUTES: &[Route] = routes! {
     "build.bazel.remote.execution.v2.Execution" {
         "Execute": Execute => execution::execute,
         "WaitExecution": Read => execution::wait,
+    }
+    "build.bazel.remote.asset.v1.Fetch" {
+        "FetchBlob": Read => assets::fetch_blob,
+        "FetchDirectory": Read => assets::fetch_directory,
+    }
+    "build.bazel.remote.asset.v1.Push" {
+        "PushBlob": Write => assets::push_blob,
+        "PushDirectory": Write => assets::push_directory,
     }
     "google.devtools.remoteworkers.v1test2.Bots" {
         "CreateBotSession": Work => execution::create_bot_session,

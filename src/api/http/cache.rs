@@ -43,6 +43,9 @@ fn content_encoding(head: &Parts) -> Result<Encoding, Failure> {
 
 /// GET or HEAD.
 pub async fn get(api: &Api, item: Item, head: &Parts) -> Reply {
+    if let (Some(upstream), Item::UnsizedBlob(hash), &Method::GET) = (&api.upstream, &item, &head.method) {
+        upstream.read_through_unsized(*hash).await;
+    }
     let mut response = respond(StatusCode::OK, BINARY, body::whole(""));
     response.headers_mut().insert(header::VARY, HeaderValue::from_static("accept-encoding"));
     if head.method == Method::HEAD {
@@ -73,7 +76,13 @@ pub async fn put_blob(api: &Api, hash: Hash, head: &Parts, body: &mut Incoming) 
     });
     let plain_length = if content_encoding(head)? == Encoding::Plain { body.size_hint().exact() } else { None };
     let size = stated.transpose()?.or(plain_length);
-    put(api, size.map_or(Item::UnsizedBlob(hash), |size| Item::Blob(Digest { hash, size })), head, body).await
+    let reply =
+        put(api, size.map_or(Item::UnsizedBlob(hash), |size| Item::Blob(Digest { hash, size })), head, body).await?;
+    api.write_behind(
+        &Default::default(),
+        api.cache.size_of(&Item::UnsizedBlob(hash)).map(|size| Digest { hash, size }),
+    );
+    Ok(reply)
 }
 
 pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Reply {
@@ -88,7 +97,7 @@ pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Re
 
 /// GET or HEAD.
 pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
-    let result = api.cache.get_result(action, &Inline::default()).await?.encoded;
+    let result = crate::upstream::get_result(&api.cache, &api.upstream, action, &Inline::default()).await?.encoded;
     let length = result.len().into();
     let mut response = respond(StatusCode::OK, BINARY, body::whole(result));
     response.headers_mut().insert(header::CONTENT_LENGTH, length);
@@ -113,6 +122,10 @@ pub async fn put_result(api: &Api, action: &ActionKey, caller: &Caller, head: &P
     }
     match api.cache.put_result(action, data.into(), api.history.origin(&caller.name, None, None)).await {
         Err(Error::Invalid(why)) => Err(Error::Invalid(format!("{why}; other tools' data belongs under /kv/")).into()),
-        outcome => Ok(outcome.map(|_| empty(StatusCode::OK))?),
+        outcome => {
+            outcome?;
+            api.upstream.iter().for_each(|upstream| upstream.write_result(action));
+            Ok(empty(StatusCode::OK))
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! The flags and the file that say which graph is meant, and where its log is.
 
 use crate::base::clock::Clock;
+use crate::base::files;
 use crate::base::text::explain_toml;
-use crate::base::{files, pem};
 use crate::cli::client::Target;
 use crate::daemon::address::Address;
 use crate::partitions::Graph;
@@ -116,8 +116,7 @@ impl Place {
                 (open(), path.display().to_string())
             }
             (Home::Postgres(url), _) => {
-                let authorities = target.ca_certificate.as_deref().map(pem::certificates).transpose()?;
-                let database = Postgres::new(url.clone(), authorities, tokio::runtime::Handle::current())?;
+                let database = Postgres::new(url.clone(), &target.tls_files(), tokio::runtime::Handle::current())?;
                 (Ok(Box::new(database)), "the database".into())
             }
         };

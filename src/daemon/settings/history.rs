@@ -1,12 +1,15 @@
 //! The `[history]` table.
 
 use super::{MaxSize, Parsed};
+use crate::base::pem::ClientFiles;
 use crate::base::size::GIB;
 use crate::base::time::{DAY, Span};
 use crate::daemon::address::Address;
 use crate::history::{self, FIXED_LISTS};
+use crate::sql::PostgresUrl;
 use crate::store::{self, Retention};
 use serde::Deserialize;
+use std::path::PathBuf;
 use std::str::FromStr;
 
 const LONGEST_SCOPE: usize = 64;
@@ -22,6 +25,8 @@ pub struct Table {
     totals_max_age: Parsed<Span>,
     why_max_size: Parsed<MaxSize>,
     forward_to: Vec<Parsed<Logger>>,
+    postgres: Option<Parsed<PostgresUrl>>,
+    pub postgres_ca_certificate: Option<PathBuf>,
 }
 
 impl Default for Table {
@@ -35,6 +40,8 @@ impl Default for Table {
             totals_max_age: Parsed(Span(3650 * DAY)),
             why_max_size: Parsed(MaxSize(2 * GIB)),
             forward_to: Vec::new(),
+            postgres: None,
+            postgres_ca_certificate: None,
         }
     }
 }
@@ -62,6 +69,9 @@ impl Table {
             totals_max_age: self.totals_max_age.0.0.max(max_age),
             max_size,
             rebuild_sql: rebuild,
+            postgres: self.postgres.map(|Parsed(url)| {
+                (url, ClientFiles { authorities: self.postgres_ca_certificate, certificate_and_key: None })
+            }),
         };
         (store, history)
     }

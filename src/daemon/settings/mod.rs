@@ -5,6 +5,7 @@ mod execution;
 mod history;
 mod just;
 mod queue;
+pub mod upstream;
 pub mod worker;
 
 use super::address::{self, Address};
@@ -83,6 +84,8 @@ struct File {
     queue: queue::Table,
     partitions: PartitionsTable,
     just: just::Table,
+    upstream: upstream::Table,
+    assets: upstream::AssetsTable,
     auth: access::AuthTable,
     tls: Option<tls::Files>,
     connections: access::ConnectionsTable,
@@ -136,6 +139,8 @@ pub struct Settings {
     pub queue: crate::queue::Options,
     pub partitions_max_age: Duration,
     pub targets: crate::targets::Options,
+    pub upstream: upstream::Table,
+    pub assets: crate::assets::Options,
     pub access: crate::access::Options,
     pub file: toml::Table,
     pub log: logs::Options,
@@ -143,7 +148,10 @@ pub struct Settings {
 
 impl Settings {
     pub fn load(flags: Flags) -> Result<Self> {
-        let file = File::find(flags.common.config.clone())?;
+        let mut file = File::find(flags.common.config.clone())?;
+        if file.upstream.executor.is_some() {
+            file.execution.slots.get_or_insert(Parsed(execution::Count(0)));
+        }
         let data_dir = flags.data_dir.or(file.data_dir.clone()).or_else(|| default_folder("buildyard"));
         let data_dir = data_dir.context("there is no home folder to keep data in; give --data-dir")?;
         let listen = Some(flags.listen)
@@ -168,6 +176,8 @@ impl Settings {
             listen,
             other_mode_listen,
             targets: file.just.options(),
+            upstream: file.upstream,
+            assets: file.assets.options(),
             tls: file.tls.as_ref().map(Tls::load).transpose().context("cannot use the [tls] settings")?,
             connections: file.connections.limits(),
             cache,
@@ -207,6 +217,7 @@ impl File {
     fn secrets(&self, data_dir: &Path) -> Vec<PathBuf> {
         let paths =
             [data_dir].into_iter().chain([&self.data_dir, &self.path].into_iter().flatten().map(PathBuf::as_path));
+        let paths = paths.chain(self.upstream.secrets().map(PathBuf::as_path));
         paths.chain(self.tls.iter().map(|files| files.key.as_path())).flat_map(std::path::absolute).collect()
     }
 
@@ -222,6 +233,11 @@ impl File {
         };
         file.data_dir.iter_mut().chain(&mut file.queue.files).chain(&mut file.queue.repositories).for_each(anchor);
         file.just.repositories.iter_mut().chain(&mut file.just.program).for_each(anchor);
+        file.upstream
+            .paths()
+            .chain(&mut file.assets.ca_certificate)
+            .chain(&mut file.history.postgres_ca_certificate)
+            .for_each(anchor);
         if let Some(tls::Files { certificate, key, client_ca }) = &mut file.tls {
             [certificate, key].into_iter().chain(client_ca).for_each(anchor);
         }
@@ -250,7 +266,7 @@ impl FromStr for MaxSize {
 }
 
 /// A setting that is written as text, exactly as its flag is.
-struct Parsed<T>(T);
+pub struct Parsed<T>(pub T);
 
 impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Parsed<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -144,7 +144,7 @@ impl Slot {
                     "the inputs do not fit in the worker's cache; raise its --max-size".into(),
                 ));
             }
-            remote.fetch(&trees.cache, missing).await?;
+            remote.fetch(missing).await?;
         }
     }
 
@@ -175,7 +175,7 @@ impl Slot {
         };
         let blobs = collector.finish().await?;
         if let Some(remote) = remote {
-            cancel.run_until_cancelled(remote.upload(&trees.cache, blobs)).await.ok_or(Error::Stopping)??;
+            cancel.run_until_cancelled(remote.upload(blobs)).await.ok_or(Error::Stopping)??;
         }
         *result = found;
         outcome

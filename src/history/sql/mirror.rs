@@ -21,7 +21,7 @@ pub struct Mirror {
     log: Arc<Log>,
     path: PathBuf,
     open: Option<Open>,
-    others: Vec<Box<dyn SqlTables>>,
+    others: Arc<[Box<dyn SqlTables>]>,
 }
 
 struct Open {
@@ -38,7 +38,7 @@ fn text(value: &str) -> Option<&str> {
 }
 
 impl Mirror {
-    pub fn new(log: Arc<Log>, path: PathBuf, others: Vec<Box<dyn SqlTables>>) -> Self {
+    pub fn new(log: Arc<Log>, path: PathBuf, others: Arc<[Box<dyn SqlTables>]>) -> Self {
         Self { log, path, open: None, others }
     }
 

@@ -1,6 +1,7 @@
 //! SQL on a SQLite file that follows the log. The file is disposable: on any doubt it is deleted and made again.
 
 mod mirror;
+pub mod postgres;
 
 use super::{Error, History};
 use crate::base::background::{Bell, Task};
@@ -24,6 +25,7 @@ const FILE: &str = "history.sqlite";
 
 pub struct Sql {
     path: PathBuf,
+    others: Arc<[Box<dyn SqlTables>]>,
     mirror: Arc<Mutex<Mirror>>,
     turns: Arc<Semaphore>,
     own_turns: Arc<Semaphore>,
@@ -32,8 +34,8 @@ pub struct Sql {
 
 impl Sql {
     pub fn start(log: Arc<Log>, folder: &Path, others: Vec<Box<dyn SqlTables>>, rebuild: bool) -> Result<Self, Error> {
-        let path = folder.join(FILE);
-        let mut mirror = Mirror::new(log, path.clone(), others);
+        let (path, others) = (folder.join(FILE), Arc::<[_]>::from(others));
+        let mut mirror = Mirror::new(log, path.clone(), others.clone());
         if rebuild {
             mirror.discard()?;
         }
@@ -47,6 +49,7 @@ impl Sql {
         })?;
         Ok(Self {
             path,
+            others,
             mirror,
             turns: Semaphore::new(QUERIES).into(),
             own_turns: Semaphore::new(QUERIES).into(),
