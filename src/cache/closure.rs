@@ -92,7 +92,8 @@ impl Cache {
         Ok(closure)
     }
 
-    async fn children(self: &Arc<Self>, root: Root) -> Result<Vec<Root>, Error> {
+    /// What a blob that is present names.
+    pub async fn children(self: &Arc<Self>, root: Root) -> Result<Vec<Root>, Error> {
         let (digest, function) = (root.digest(), root.digest().hash.function());
         let wrong = |error: proto::Malformed| {
             Error::Invalid(format!("blob {digest} is not the message that it should be: {error}"))

@@ -150,6 +150,11 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
         history: history.clone(),
         store: store.clone(),
         clock: Clock::system(),
+        endpoint: settings
+            .just_endpoint
+            .map(|url| upstreams.just_endpoint(&url))
+            .transpose()
+            .context("cannot use just.execution_endpoint")?,
         visitors,
     };
     let targets = Targets::open(parts, &data_dir.path().join("just"), settings.targets)?;

@@ -10,6 +10,7 @@ use crate::cache::Cache;
 use crate::execution::Executor;
 use crate::remote::{GrpcCache, HttpCache, Remote, S3};
 use crate::store::Store;
+use crate::targets;
 use crate::upstream::{self, Link, Role, Upstream};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http::{HeaderName, HeaderValue};
@@ -24,7 +25,7 @@ const TOKEN_VARIABLE: &str = "BUILDYARD_UPSTREAM_TOKEN";
 pub struct Upstreams<'a> {
     table: &'a Table,
     cache: &'a Arc<Cache>,
-    pub files: ClientFiles,
+    files: ClientFiles,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -81,7 +82,7 @@ impl<'a> Upstreams<'a> {
         Ok((credentials, advice(sources.into_iter().flatten().collect(), "upstream.token_file")))
     }
 
-    pub fn connection(&self, url: &Url, credentials: Credentials) -> Result<Connection> {
+    fn connection(&self, url: &Url, credentials: Credentials) -> Result<Connection> {
         let (is_tls, host) = (url.scheme() == "grpcs", url.host_str().unwrap_or_default());
         let port = url.port().unwrap_or(if is_tls { 443 } else { 80 });
         let mut endpoint = Endpoint::from_shared(format!("http{}://{host}:{port}", if is_tls { "s" } else { "" }))?
@@ -139,6 +140,22 @@ impl<'a> Upstreams<'a> {
             store.clone(),
             options,
         )?))
+    }
+
+    /// justbuild sends no token, so neither do we.
+    pub fn just_endpoint(&self, url: &Url) -> Result<targets::Endpoint> {
+        let (is_tls, client) =
+            (url.scheme() == "grpcs", GrpcCache::new(self.connection(url, Credentials::default())?, true));
+        ensure!(
+            !is_tls || self.files.authorities.is_some(),
+            "justbuild uses TLS only with the setting upstream.ca_certificate"
+        );
+        Ok(targets::Endpoint {
+            remote: Remote::grpc(client, self.cache.clone(), None),
+            address: format!("{}:{}", url.host_str().unwrap_or_default(), url.port().context("its port is missing")?),
+            instance: self.table.instance.as_ref().map(|name| name.0.0.clone()).unwrap_or_default(),
+            tls: is_tls.then(|| self.files.clone()),
+        })
     }
 
     pub fn executor(&self) -> Result<Option<Executor>> {

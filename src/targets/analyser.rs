@@ -5,7 +5,7 @@
 
 use super::key::{GIT_FOLDER, Graph, TargetKey};
 use super::sources::write_git_folder;
-use super::{Error, Mode, Options, Request};
+use super::{Endpoint, Error, Mode, Options, Request};
 use crate::access::Caller;
 use crate::base::background::blocking;
 use crate::base::files::{self, AtPath, with_short_path};
@@ -55,6 +55,7 @@ pub struct Job<'a> {
     pub dispatch: Option<String>,
     /// The folders of git objects that hold the roots.
     pub objects: Vec<PathBuf>,
+    pub endpoint: Option<&'a Endpoint>,
     pub metadata: RequestMetadata,
 }
 
@@ -203,7 +204,7 @@ impl Turn<'_> {
         blocking(move || conclude(&scratch.0, mode, status, timeout)).await
     }
 
-    fn command(&self, Job { request, key, .. }: &Job<'_>) -> Command {
+    fn command(&self, Job { request, key, endpoint, .. }: &Job<'_>) -> Command {
         let mut command = Command::new(&self.program);
         command.env_clear().args(["build", "--plain-log", "--local-build-root", "root", "--main", "0"]);
         command.args([
@@ -214,7 +215,8 @@ impl Turn<'_> {
             "--endpoint-configuration",
             "dispatch.json",
         ]);
-        command.args(["-r", ADDRESS, "-J", ACTIONS, "--action-timeout"]);
+        command.args(endpoint.map_or(vec!["-r".into(), ADDRESS.into()], Endpoint::analyser_flags));
+        command.args(["-J", ACTIONS, "--action-timeout"]);
         command.arg(self.analyser.action_timeout.as_secs().max(1).to_string());
         command.args((request.mode == Mode::Compatible).then_some("--compatible"));
         command

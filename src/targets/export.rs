@@ -5,7 +5,7 @@ use super::{Error, Mode, Targets};
 use crate::base::git::{self, Id, Kind};
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
-use crate::cache::Digest;
+use crate::cache::{Digest, Root};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 use std::collections::HashMap;
@@ -64,6 +64,7 @@ impl Targets {
         description.retain(|name, _| ["config_doc", "doc", "flexible_config"].contains(&name.as_str()));
         let mut description = Value::Object(description);
         description.sort_all_objects();
-        self.put_blob(mode, format!("{description:#}").into()).await
+        let digest = self.put_blob(mode, format!("{description:#}").into()).await?;
+        self.publish(Root::File(digest)).await.map(|()| digest)
     }
 }

@@ -8,6 +8,7 @@ use super::table::{Built, Fact};
 use super::{Error, Targets};
 use crate::base::background::blocking;
 use crate::base::git::Kind;
+use crate::cache::Root;
 use crate::history;
 use crate::proto::buildyard::GetCostsRequest;
 use crate::proto::resourceusage::{MonetaryResourceUsage, monetary_resource_usage::Expense};
@@ -19,6 +20,8 @@ const ENTRIES_AT_ONCE: usize = 32;
 
 impl Targets {
     pub(super) async fn build(self: Arc<Self>, request: Request) -> Result<Outcome, Error> {
+        let uploaded = [request.key].into_iter().chain(request.dispatch).chain(request.required.iter().copied());
+        self.collect(&uploaded.map(Root::File).collect::<Vec<_>>()).await?;
         let key = TargetKey::parse(&self.read_blob(request.key.hash, "key").await?)?;
         let malformed =
             || Error::MalformedKey("the repo_key of the target cache key is not a hash of this mode".into());
@@ -42,8 +45,12 @@ impl Targets {
         let (objects, generations) = prepared.await?;
         let invocation = uuid::Uuid::new_v4().to_string();
         let metadata = metadata(invocation.clone(), &key.label(), "");
-        let outcome =
-            self.analyse(Job { request: &request, key, graph, dispatch, objects, metadata }, invocation).await;
+        let outcome = self
+            .analyse(
+                Job { request: &request, key, graph, dispatch, objects, metadata, endpoint: self.endpoint() },
+                invocation,
+            )
+            .await;
         // The last to hold a generation that has gone removes it.
         blocking(move || drop(generations)).await;
         outcome

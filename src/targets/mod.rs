@@ -1,6 +1,7 @@
 //! justbuild's target cache and source trees: what `just serve` offers. docs/targets.md is its manual.
 
 mod analyser;
+mod endpoint;
 mod error;
 mod export;
 mod key;
@@ -12,6 +13,7 @@ mod table;
 mod value;
 
 pub use analyser::Visitor;
+pub use endpoint::Endpoint;
 pub use error::Error;
 pub use roots::{Archive, Distfile};
 pub use serving::{Outcome, Request};
@@ -87,6 +89,7 @@ pub struct Parts {
     pub history: Arc<History>,
     pub store: Arc<Store>,
     pub clock: Clock,
+    pub endpoint: Option<Endpoint>,
     /// Takes the analysers' connections, to serve them like any other.
     pub visitors: mpsc::UnboundedSender<Visitor>,
 }
@@ -96,6 +99,7 @@ pub struct Targets {
     history: Arc<History>,
     clock: Clock,
     options: Options,
+    endpoint: Option<Endpoint>,
     table: Arc<Table>,
     sweeping: Task,
     git: GitStore,
@@ -111,7 +115,7 @@ pub struct Targets {
 impl Targets {
     /// `folder` is not made until it is needed.
     pub fn open(parts: Parts, folder: &Path, options: Options) -> std::io::Result<Arc<Self>> {
-        let Parts { cache, history, store, clock, visitors } = parts;
+        let Parts { cache, history, store, clock, endpoint, visitors } = parts;
         let table = Arc::new(Table::new(store, clock.clone()));
         let swept = table.clone();
         Ok(Arc::new(Self {
@@ -128,6 +132,7 @@ impl Targets {
             history,
             clock,
             options,
+            endpoint,
             table,
         }))
     }

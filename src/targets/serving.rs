@@ -1,13 +1,13 @@
 //! ServeTarget: from the table if all of a value is in the CAS, else by a build that equal requests share.
 
 use super::table::{Built, Fact, Key};
-use super::value::Value;
+use super::value::{Artifact, Value};
 use super::{Error, Mode, Targets};
 use crate::access::{Caller, Need};
 use crate::base::background::blocking;
 use crate::base::git;
 use crate::base::time::{DAY, date};
-use crate::cache::{Digest, Hash, Item};
+use crate::cache::{Digest, Hash, Item, Root};
 use crate::history;
 use crate::proto::{self, raw, reapi};
 use bytes::Bytes;
@@ -25,6 +25,8 @@ pub struct Request {
     pub key: Digest,
     pub properties: BTreeMap<String, String>,
     pub dispatch: Option<Digest>,
+    /// What else the client has uploaded for it.
+    pub required: Vec<Digest>,
     pub keeps_artifact_root: bool,
     pub caller: Arc<Caller>,
 }
@@ -74,6 +76,8 @@ impl Targets {
                 self.builds.join(row, async { building.await.unwrap_or(Err(Error::stopping())) }).await?
             }
         };
+        let (Outcome::Value(answer) | Outcome::Log(answer)) = outcome;
+        self.publish(Root::File(answer)).await?;
         if let (Outcome::Value(digest), true, Mode::Native) = (outcome, request.keeps_artifact_root, request.mode) {
             self.keep_artifact_root(digest).await?;
         }
@@ -119,6 +123,12 @@ impl Targets {
 
     pub(super) async fn has_artifacts(&self, mode: Mode, value: &[u8]) -> Result<bool, Error> {
         let value = Value::parse(mode, value)?;
+        if let Some(endpoint) = &self.endpoint {
+            let is_directory = |it: &&Artifact| (mode, it.mode) == (Mode::Compatible, git::Mode::Tree);
+            let [files, directories] = [false, true]
+                .map(|wanted| value.artifacts().filter(|it| is_directory(it) == wanted).map(|it| it.digest).collect());
+            return Box::pin(endpoint.has(&self.cache, files, directories)).await;
+        }
         for artifact in value.artifacts() {
             let is_whole = match (mode, artifact.mode) {
                 (Mode::Compatible, git::Mode::Tree) => self.cache.require_directories(artifact.digest).await.is_ok(),

@@ -41,8 +41,8 @@ pub struct Portion {
 pub struct Backlog {
     store: Arc<Store>,
     limit: u64,
-    /// With the number of the next group.
-    unsaved: Mutex<(Vec<(Instance, Vec<Write>)>, u64)>,
+    unsaved: Mutex<Vec<(Instance, Vec<Write>)>>,
+    next_group: AtomicU64,
     added: Notify,
     saved: Notify,
     length: AtomicU64,
@@ -61,7 +61,8 @@ impl Backlog {
         Ok(Self {
             store,
             limit,
-            unsaved: Mutex::new((Vec::new(), next)),
+            unsaved: Mutex::default(),
+            next_group: next.into(),
             added,
             saved,
             length: length.into(),
@@ -78,7 +79,7 @@ impl Backlog {
     }
 
     pub fn add(&self, instance: &Instance, writes: impl IntoIterator<Item = Write>) {
-        let (lists, _) = &mut *self.unsaved.lock();
+        let mut lists = self.unsaved.lock();
         for write in writes {
             match lists.last_mut().filter(|(last, _)| last == instance) {
                 _ if self.is_full() => {
@@ -95,7 +96,7 @@ impl Backlog {
 
     /// Returns how many writes that is.
     pub fn save(&self) -> (Ticket, u64) {
-        let (lists, mut groups) = (std::mem::take(&mut self.unsaved.lock().0), Vec::<Group>::new());
+        let (lists, mut groups) = (std::mem::take(&mut *self.unsaved.lock()), Vec::<Group>::new());
         for (instance, writes) in lists {
             let mut room = 0;
             for write in writes {
@@ -111,8 +112,7 @@ impl Backlog {
                 groups.last_mut().into_iter().for_each(|group| group.writes.push(entry.clone()));
             }
         }
-        let (_, next) = &mut *self.unsaved.lock();
-        let numbers = std::mem::replace(next, *next + groups.len() as u64)..;
+        let numbers = self.next_group.fetch_add(groups.len() as u64, Relaxed)..;
         let change = |(number, group): (u64, &Group)| Change {
             key: [PREFIX, &number.to_be_bytes()].concat(),
             value: Some(store::encode(group)),

@@ -150,6 +150,7 @@ pub async fn target(api: Arc<Api>, mut call: Call) -> Reply {
         mode,
         key: digest(request.target_cache_key_id.as_ref(), "target_cache_key_id")?,
         dispatch: dispatch.map(|wire| digest(Some(wire), "dispatch_info")).transpose()?,
+        required: request.required_digests.iter().flat_map(|wire| digest(Some(wire), "")).collect(),
         properties: request.execution_properties.into_iter().map(|it| (it.name, it.value)).collect(),
         keeps_artifact_root: request.keep_artifact_root,
         caller: call.caller.clone(),
@@ -175,9 +176,13 @@ pub async fn description(api: Arc<Api>, mut call: Call) -> Reply {
     framing::reply(&ServeTargetDescriptionResponse { description_id: Some(digest.to_wire()) })
 }
 
-pub async fn execution_endpoint(_: Arc<Api>, mut call: Call) -> Reply {
+pub async fn execution_endpoint(api: Arc<Api>, mut call: Call) -> Reply {
     let RemoteExecutionEndpointRequest {} = call.only_message().await?;
-    framing::reply(&RemoteExecutionEndpointResponse::default())
+    let reply = api.targets.endpoint().map(|endpoint| RemoteExecutionEndpointResponse {
+        address: serde_json::json!(endpoint.address).to_string(),
+        remote_instance_name: endpoint.instance.as_str().into(),
+    });
+    framing::reply(&reply.unwrap_or_default())
 }
 
 pub async fn compatibility(api: Arc<Api>, mut call: Call) -> Reply {

@@ -1,6 +1,7 @@
 //! The `[just]` table.
 
 use super::execution::{Count, MaxMemory, Text, Wait, cores};
+use super::upstream::Place;
 use super::{MaxSize, OneOrMore, Parsed};
 use crate::base::size::GIB;
 use crate::daemon::address::Address;
@@ -22,6 +23,7 @@ pub struct Table {
     action_timeout: Option<Parsed<Wait>>,
     max_memory: Option<Parsed<MaxMemory>>,
     dispatch_to: OneOrMore<Text>,
+    pub execution_endpoint: Option<Parsed<Place<false>>>,
 }
 
 impl Table {

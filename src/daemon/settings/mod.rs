@@ -140,6 +140,7 @@ pub struct Settings {
     pub partitions_max_age: Duration,
     pub targets: crate::targets::Options,
     pub upstream: upstream::Table,
+    pub just_endpoint: Option<url::Url>,
     pub assets: crate::assets::Options,
     pub access: crate::access::Options,
     pub file: toml::Table,
@@ -152,6 +153,10 @@ impl Settings {
         if file.upstream.executor.is_some() {
             file.execution.slots.get_or_insert(Parsed(execution::Count(0)));
         }
+        anyhow::ensure!(
+            file.just.execution_endpoint.is_none() || file.just.other_mode_listen.0.is_empty(),
+            "just.execution_endpoint has one mode, so it cannot go with just.other_mode_listen"
+        );
         let data_dir = flags.data_dir.or(file.data_dir.clone()).or_else(|| default_folder("buildyard"));
         let data_dir = data_dir.context("there is no home folder to keep data in; give --data-dir")?;
         let listen = Some(flags.listen)
@@ -175,6 +180,7 @@ impl Settings {
             data_dir,
             listen,
             other_mode_listen,
+            just_endpoint: file.just.execution_endpoint.take().map(|place| place.0.0),
             targets: file.just.options(),
             upstream: file.upstream,
             assets: file.assets.options(),

@@ -14,11 +14,11 @@ pub use git_store::{Generation, GitStore};
 pub use links::Links;
 pub use repositories::{objects_folder, write_git_folder};
 
-use super::{Error, Targets};
+use super::{Error, Mode, Targets};
 use crate::base::git::{self, Id, Kind};
 use crate::base::size::{GIB, Size};
 use crate::base::text::quote;
-use crate::cache::{Digest, Hash};
+use crate::cache::{Digest, Hash, Root};
 use bytes::Bytes;
 use std::sync::Arc;
 use tokio::runtime::Handle;
@@ -92,7 +92,12 @@ impl<'a> Sources<'a> {
             return Ok(content);
         }
         let cache = &self.targets.cache;
-        let digest = cache.sized(Digest::without_size(Hash::native(kind, id)));
+        let digest = Digest::without_size(Hash::native(kind, id));
+        // An endpoint has one mode, and may take a native digest for an error.
+        if self.targets.mode() == Mode::Native && !cache.contains(&digest) {
+            self.runtime.block_on(self.targets.collect(&[Root::File(digest)]))?;
+        }
+        let digest = cache.sized(digest);
         check_size(digest.size)?;
         self.runtime.block_on(cache.read_blob(&digest)).map_err(|error| match error {
             error if error.is_absent() => Error::Unknown(format!("the {} {id}", kind.name())),

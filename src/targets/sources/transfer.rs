@@ -3,7 +3,7 @@
 use super::import::Import;
 use super::{Sources, check_size, deeper, is_upwards, shown};
 use crate::base::git::{self, Id, Kind};
-use crate::cache::{Digest, DigestFunction, Encoding, Hash, Incoming, MAX_BATCH};
+use crate::cache::{Digest, DigestFunction, Encoding, Hash, Incoming, MAX_BATCH, Root};
 use crate::proto::{self, reapi};
 use crate::targets::{Error, Mode};
 use bytes::Bytes;
@@ -34,11 +34,14 @@ impl Sources<'_> {
         if matches!(sent, Err(Error::Unknown(_))) && kind == Kind::Tree {
             self.verify(id)?;
         }
-        sent
+        let root = if kind == Kind::Tree { Root::Directory(sent?) } else { Root::File(sent?) };
+        self.runtime.block_on(self.targets.publish(root)).map_err(|error| Error::Sync(error.to_string()))?;
+        Ok(root.digest())
     }
 
     /// Imports the Directory `root` from the CAS.
     pub fn receive_directory(&mut self, root: Digest) -> Result<Id, Error> {
+        self.runtime.block_on(self.targets.collect(&[Root::Directory(root)]))?;
         self.import(|import| receive(import, root, &mut HashMap::new(), 0))
     }
 
