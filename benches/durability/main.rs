@@ -1,14 +1,13 @@
 //! Whether acknowledged completed actions survive kill -9 and the loss of power.
 
 mod audit;
-mod disk;
 #[path = "../support/mod.rs"]
 mod support;
 mod trial;
 
 use anyhow::{Context, Result, bail};
-use disk::Disk;
 use std::path::Path;
+use support::disk::Disk;
 use support::options;
 use support::report::Report;
 use support::server::Daemon;

@@ -8,6 +8,7 @@ use futures_util::future::{join_all, try_join_all};
 use futures_util::stream;
 use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -48,8 +49,11 @@ pub struct Workers<'a> {
 impl<'a> Workers<'a> {
     /// Returns when the daemon has answered on each worker's connection.
     pub async fn connect(server: &Server, builds: &'a Builds) -> Result<Self> {
-        let clients: Vec<_> =
-            (0..STREAMS).map(|index| Client::new(server.address, "worker", index, STREAM_WINDOW)).collect();
+        Self::connect_some(server.address, STREAMS, builds).await
+    }
+
+    pub async fn connect_some(address: SocketAddr, count: usize, builds: &'a Builds) -> Result<Self> {
+        let clients: Vec<_> = (0..count).map(|index| Client::new(address, "worker", index, STREAM_WINDOW)).collect();
         try_join_all(clients.iter().map(|client| client.list(Default::default()))).await?;
         Ok(Self { clients, builds })
     }

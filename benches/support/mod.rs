@@ -6,6 +6,7 @@ pub mod builds;
 pub mod cli;
 pub mod client;
 pub mod data;
+pub mod disk;
 pub mod load;
 pub mod logger;
 pub mod options;

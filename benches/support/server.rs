@@ -53,12 +53,21 @@ impl Server {
 
     /// For a server that must be told its port. `command` is given a free one.
     pub fn on_free_port(folder: &Path, command: impl FnOnce(SocketAddr) -> Command) -> Result<Self> {
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
-        Self::spawn(&mut command(address), folder, |_| TcpStream::connect(address).ok().map(|_| address))
+        let address = free_address()?;
+        Self::at(address, folder, &mut command(address))
+    }
+
+    /// For a command that listens on `address`.
+    pub fn at(address: SocketAddr, folder: &Path, command: &mut Command) -> Result<Self> {
+        Self::spawn(command, folder, |_| TcpStream::connect(address).ok().map(|_| address))
     }
 
     pub fn pid(&self) -> u32 {
         self.process.0.id()
+    }
+
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.process.0.try_wait()?.is_some())
     }
 
     fn signal(&self, signal: Signal) -> std::io::Result<()> {
@@ -125,7 +134,11 @@ impl Daemon {
     }
 }
 
-fn disk_use(path: &Path) -> u64 {
+pub fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
+pub fn disk_use(path: &Path) -> u64 {
     let below = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| disk_use(&entry.path()));
     fs::metadata(path).map_or(0, |metadata| metadata.blocks() * 512) + below.sum::<u64>()
 }

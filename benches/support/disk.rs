@@ -1,13 +1,14 @@
-//! An ext4 image on a loop device, whose power can be cut.
+//! An ext4 image on a loop device, which can be filled and whose power can be cut.
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{FallocateFlags, fallocate};
 use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 /// The image is sparse.
@@ -98,6 +99,18 @@ impl Disk {
             thread::sleep(Duration::from_millis(50));
         }
         bail!("the disk did not go quiet")
+    }
+
+    /// Takes all free space, also what is freed meanwhile, and gives it back after `time`.
+    pub fn fill_for(&self, time: Duration) -> Result<()> {
+        let (filler, began) = (tempfile::tempfile_in(self.mount_point())?, Instant::now());
+        while began.elapsed() < time {
+            for step in [64 << 20, 1 << 20, 4 << 10] {
+                while fallocate(&filler, FallocateFlags::empty(), filler.metadata()?.len(), step).is_ok() {}
+            }
+            thread::sleep(Duration::from_millis(500));
+        }
+        Ok(())
     }
 
     /// Replaces the file system with what had reached the device. Nothing may be using it.
