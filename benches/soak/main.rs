@@ -89,6 +89,7 @@ fn start(Trial { binary, folder, data_dir, address, .. }: &Trial) -> Result<Serv
 fn review_log(folder: &Path) -> Result<()> {
     let log = fs::read_to_string(folder.join("log"))?;
     let complaints = log.lines().filter(|line| line.contains("WARN") || line.contains("ERROR"));
+    let complaints = complaints.filter(|line| !line.contains("the cache is too small"));
     complaints.take(10).for_each(|line| eprintln!("daemon: {line}"));
     ensure!(!log.contains("panicked at"), "the daemon panicked:\n{log}");
     Ok(())
