@@ -3,6 +3,7 @@
 
 mod access;
 mod action_cache;
+mod assets;
 mod backup;
 mod bad_input;
 mod batches;
@@ -30,4 +31,5 @@ mod settings;
 mod support;
 mod targets;
 mod trees;
+mod upstream;
 mod wire_compatibility;

@@ -13,6 +13,7 @@ pub mod job;
 pub mod just_serve;
 mod messages;
 pub mod mock_logger;
+pub mod mock_server;
 mod operations;
 mod process;
 pub mod reflection;

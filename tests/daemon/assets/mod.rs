@@ -1,0 +1,5 @@
+//! The Remote Asset API.
+
+mod downloads;
+mod fixtures;
+mod pushing;

@@ -1,0 +1,9 @@
+//! In front of another cache, executor or database.
+
+mod credentials;
+mod executor;
+mod fixtures;
+mod loops;
+mod postgres;
+mod reading;
+mod writing;
