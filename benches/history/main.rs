@@ -15,7 +15,7 @@ use support::report::Report;
 use support::scaled;
 
 /// How fast the history takes completed actions and answers about them, and what it costs the cache.
-/// The names are intake, million, retention, overhead and token.
+/// The names are intake, million, retention, overhead, token and upstream.
 #[derive(clap::Parser)]
 struct Options {
     #[command(flatten)]
@@ -23,7 +23,7 @@ struct Options {
     /// Multiplies the amount of data. The targets are meant for 1
     #[arg(long, default_value_t = 1.0, value_parser = within(0.001..=4.0))]
     scale: f64,
-    /// Rounds of each workload of overhead and token, of which the best is reported
+    /// Rounds of each workload of overhead, token and upstream, of which the best is reported
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// Time limit of one such round
@@ -32,7 +32,7 @@ struct Options {
 }
 
 async fn measure(Options { common, scale, rounds, seconds }: Options) -> Result<()> {
-    common.check_names(&["intake", "million", "retention", "overhead", "token"].map(String::from))?;
+    common.check_names(&["intake", "million", "retention", "overhead", "token", "upstream"].map(String::from))?;
     let (binary, mut report) = (&common.binary, Report::default());
     if common.wants("intake") {
         intake::run(binary, scaled(100_000, scale), &mut report).await.context("intake")?;
@@ -49,6 +49,9 @@ async fn measure(Options { common, scale, rounds, seconds }: Options) -> Result<
     }
     if common.wants("token") {
         plan.run_token(&mut report).await.context("token")?;
+    }
+    if common.wants("upstream") {
+        plan.run_upstream(&mut report).await.context("upstream")?;
     }
     report.finish();
     Ok(())

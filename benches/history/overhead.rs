@@ -1,4 +1,4 @@
-//! What recording cache traffic adds to the CPU of each cache workload, and what a token adds to a lookup.
+//! What recording cache traffic adds to the CPU of each cache workload, and what a token or an upstream adds to a lookup.
 
 use crate::support::cli::Cli;
 use crate::support::load::Load;
@@ -62,6 +62,38 @@ impl Plan<'_> {
             with = with.min(self.lookups(true).await?);
         }
         let name = format!("CPU that a token adds to ac-hit ({without:.1} to {with:.1} µs)");
+        report.figure(&name, (with / without - 1.0) * 100.0, "%", Some(Target::AtMost(10.0)));
+        Ok(())
+    }
+
+    /// The upstream runs in either case, so that the machine is as busy.
+    async fn local_hits(&self, with_upstream: bool) -> Result<f64> {
+        let far = Daemon::new(self.binary, "")?;
+        let far_server = far.start()?;
+        let settings = format!("upstream.cache = 'grpc://{}'", far_server.address);
+        let daemon = Daemon::new(self.binary, if with_upstream { &settings } else { "" })?;
+        let server = daemon.start()?;
+        let mut load = Load::connect(&server, "ac-hit").await?;
+        (load.scale, load.limit, load.drain) = (self.scale, self.limit, with_upstream.then(|| daemon.cli.clone()));
+        let figures = Workload::AcHit.run(&load).await?;
+        if with_upstream {
+            let status = &daemon.cli.status()?["upstream_cache"];
+            let was_used = status["problem"] == "" && status["written"].as_u64() > Some(0);
+            ensure!(
+                was_used && status["hits"] == 0,
+                "the upstream was not in use, or the hits were not local: {status}"
+            );
+        }
+        Ok(figures.cpu_us)
+    }
+
+    pub async fn run_upstream(&self, report: &mut Report) -> Result<()> {
+        let (mut without, mut with) = (f64::INFINITY, f64::INFINITY);
+        for _ in 0..self.rounds {
+            without = without.min(self.local_hits(false).await?);
+            with = with.min(self.local_hits(true).await?);
+        }
+        let name = format!("CPU that an upstream adds to ac-hit ({without:.1} to {with:.1} µs)");
         report.figure(&name, (with / without - 1.0) * 100.0, "%", Some(Target::AtMost(10.0)));
         Ok(())
     }

@@ -37,8 +37,9 @@ pub fn explain_toml(text: &str, error: &toml::de::Error) -> String {
     let line = text.lines().nth(number).unwrap_or_default();
     let may_hold_secret = |name: &str| super::redaction::is_secret_name(name.trim()) || name.contains("headers");
     let table = before.lines().rfind(|line| line.trim_start().starts_with('[')).unwrap_or_default();
+    let has_query = line.split_once("://").is_some_and(|(_, rest)| rest.contains('?'));
     match line.split_once('=') {
-        Some((name, _)) if may_hold_secret(table) || line.rsplit('=').skip(1).any(may_hold_secret) => {
+        Some((name, _)) if has_query || may_hold_secret(table) || line.rsplit('=').skip(1).any(may_hold_secret) => {
             // A wrong value is quoted in the message.
             let message = message.split('"').step_by(2).collect::<Vec<_>>().join("…");
             format!("line {}: {message}\n    {}= …", number + 1, printable(name))

@@ -67,9 +67,11 @@ impl<'a> Upstreams<'a> {
         let mut credentials =
             Credentials::new(token.as_deref()).context("the upstream's token has spaces or odd characters in it")?;
         for (name, value) in &self.table.headers {
-            let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
-            let (name, mut value) =
-                header.with_context(|| format!("the header {name:?} of upstream.headers cannot be sent"))?;
+            // A wrong name may be the whole header.
+            let name =
+                HeaderName::try_from(name).ok().context("a name in upstream.headers has odd characters in it")?;
+            let mut value = HeaderValue::try_from(value)
+                .with_context(|| format!("the header {name} of upstream.headers cannot be sent"))?;
             value.set_sensitive(true);
             credentials.0.insert(name, value);
         }
@@ -77,7 +79,7 @@ impl<'a> Upstreams<'a> {
             source,
             (!self.table.headers.is_empty()).then_some("upstream.headers"),
             self.table.client_key.as_ref().map(|_| "upstream.client_certificate"),
-            url.password().map(|_| "the password in upstream.cache"),
+            (url.password().is_some() || !url.username().is_empty()).then_some("the password in upstream.cache"),
         ];
         Ok((credentials, advice(sources.into_iter().flatten().collect(), "upstream.token_file")))
     }

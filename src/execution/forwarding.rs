@@ -10,7 +10,7 @@ use crate::proto;
 use crate::proto::longrunning::{CancelOperationRequest, Operation, operation, operations_client::OperationsClient};
 use crate::proto::reapi::{self, execution_client::ExecutionClient};
 use crate::remote;
-use crate::upstream::Link;
+use crate::upstream::{Link, is_purged};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Semaphore;
@@ -165,7 +165,7 @@ impl Executions {
             drop((turn, inputs));
             let request = reapi::ExecuteRequest {
                 instance_name: remote.instance(instance).as_str().into(),
-                skip_cache_lookup: execution.skips_cache,
+                skip_cache_lookup: execution.skips_cache || is_purged(&self.store, &execution.key()).await,
                 action_digest: Some(execution.action.to_wire()),
                 execution_policy: (execution.order.priority != 0)
                     .then_some(reapi::ExecutionPolicy { priority: execution.order.priority }),

@@ -105,6 +105,9 @@ impl HttpCache {
             404 if !is_put => Ok(reply),
             401 => Err(Error::Denied("HTTP 401")),
             403 => Err(Error::Denied("HTTP 403")),
+            400 if !is_put && matches!(self.place, Place::Bucket(_)) => {
+                Err(Error::Denied("HTTP 400, as for an expired token or the wrong upstream.s3.region"))
+            }
             400 | 409 | 413 | 414 | 415 | 422 => Err(Error::Refused(answer)),
             429 | 507 => Err(Error::Full(answer)),
             _ => Err(Error::Down(answer)),

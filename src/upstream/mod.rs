@@ -7,10 +7,11 @@ mod writing;
 
 pub use link::{Link, Role, chain};
 
+use crate::base::background::blocking;
 use crate::base::flights::Flights;
 use crate::cache::{self, ActionKey, Cache, Digest, Hash, Hit, Inline, Instance, Purged};
 use crate::proto::buildyard::UpstreamStatus;
-use crate::store::{self, Change, Store};
+use crate::store::{self, Change, Store, Table};
 use backlog::{Backlog, Write};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -45,6 +46,21 @@ fn purge_key(instance: &str, hash: &[u8]) -> Vec<u8> {
 
 fn purge_key_of(action: &ActionKey) -> Vec<u8> {
     purge_key(action.instance.as_str(), &const_hex::decode(action.hash.hex()).unwrap_or_default())
+}
+
+pub async fn note_purge(store: &Store, actions: &[Purged]) -> Result<(), store::Error> {
+    for part in actions.chunks(1000) {
+        let mark =
+            |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(store::encode(&())) };
+        store.change(part.iter().map(mark).collect()).outcome().await?;
+    }
+    Ok(())
+}
+
+/// In doubt it is.
+pub async fn is_purged(store: &Store, action: &ActionKey) -> bool {
+    let (log, key) = (store.log.clone(), purge_key_of(action));
+    blocking(move || log.get::<()>(Table::State, &key)).await.map_or(true, |mark| mark.is_some())
 }
 
 /// A lookup that goes through, if there is an upstream.
@@ -108,15 +124,6 @@ impl Upstream {
         if !self.read_only {
             self.backlog.add(&action.instance, [Write::Result(action.hash, action.size)]);
         }
-    }
-
-    pub async fn note_purge(&self, actions: &[Purged]) -> Result<(), store::Error> {
-        for part in actions.chunks(1000) {
-            let mark =
-                |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(store::encode(&())) };
-            self.store.change(part.iter().map(mark).collect()).outcome().await?;
-        }
-        Ok(())
     }
 
     pub fn status(&self) -> UpstreamStatus {

@@ -1,13 +1,11 @@
 //! Filling our cache from the upstream. A fetch is shared, and goes on when those who asked have given up on it.
 
-use super::{Upstream, purge_key_of};
-use crate::base::background::blocking;
+use super::{Upstream, is_purged};
 use crate::base::size::{KIB, MIB};
 use crate::cache::{self, ActionKey, Digest, Hash, Instance, Root};
 use crate::proto::buildyard::Origin;
 use crate::proto::{self, reapi};
 use crate::remote::{self, Error};
-use crate::store::Table;
 use hashbrown::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -41,8 +39,7 @@ impl Upstream {
             return Ok(false);
         };
         let Some(encoded) = found? else { return Ok(false) };
-        let (log, key) = (self.store.log.clone(), purge_key_of(&action));
-        let is_purged = blocking(move || log.get::<()>(Table::State, &key)).await.map_or(true, |mark| mark.is_some());
+        let is_purged = is_purged(&self.store, &action).await;
         let result = proto::decode_nested::<reapi::ActionResult>(encoded.clone()).ok().filter(|_| !is_purged);
         let Some(result) = result else { return Ok(false) };
         if !self.fetch_closure(&action.instance, &Root::of_result(action.hash.function(), &result)?).await {

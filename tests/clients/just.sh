@@ -12,6 +12,7 @@
 #   costs     `buildyard cost` has a target's cost, and what its hits avoided
 #   timeout   just.timeout ends a build
 #   damage    damage to the git store that only the analyser meets is mended
+#   external  clients execute on a stock `just execute`, and a value is a hit only while its artifacts are there
 set -euo pipefail
 self=$(readlink -f "$0")
 usage() { sed -n '2,/^[^#]/s/^# \?//p' "$self" >&2; exit 2; }
@@ -207,6 +208,26 @@ case_damage() {
   refused get a
   logged 'is damaged'
   set_up; get b >/dev/null
+}
+
+case_external() {
+  # execute NAME PORT
+  execute() {
+    "$JUST" execute "${mode[@]}" -i 127.0.0.1 -p "$2" --info-file "$1.json" --local-build-root "$T/$1" 2>"$1.log" &
+    executor=$!; pids=("$executor" "${pids[@]}")
+    await "the executor" test -s "$1.json"
+  }
+  execute theirs 0
+  port=$(jq .port theirs.json); export EXECUTOR=127.0.0.1:$port
+  start "just.execution_endpoint = '$EXECUTOR'"; library; set_up
+  first=$(get a)
+  gets_same "$first" b
+  analyses "of two requests" 1
+  kill "$executor"; wait "$executor" || true; pids=("${pids[@]:1}")
+  execute empty "$port"
+  gets_other "$first" c
+  for scenario in 02-absent-git 03-absent-archive 05-to-git; do "$kit/$scenario" "$ADDR" "$DIR" "$MODE"; done
+  same "executions here" "$(count executions_completed_total)" 0
 }
 
 if [ $# -gt 3 ]; then

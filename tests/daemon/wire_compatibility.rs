@@ -5,6 +5,7 @@
 //! the wire type agree, and the `Debug` output that the name, the type and the cardinality do.
 
 use crate::support::*;
+use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
 use bazel_remote_apis::build::bazel::semver;
 use bazel_remote_apis::google::{bytestream, longrunning, rpc};
 use prost::encoding::{self, WireType, encode_key, encode_varint};
@@ -13,7 +14,8 @@ use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
 const WORKERS: &str = "google.devtools.remoteworkers.v1test2";
-const THEIR_PACKAGES: [&str; 8] = [
+const THEIR_PACKAGES: [&str; 9] = [
+    "build.bazel.remote.asset.v1",
     "build.bazel.remote.execution.v2",
     "build.bazel.semver",
     "databuild.v1",
@@ -43,7 +45,7 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
     macro_rules! entries {
         ($($type:ty),* $(,)?) => { BTreeMap::from([$(entry::<$type>()),*]) };
     }
-    use {bytestream::*, longrunning::*, re::*};
+    use {asset::*, bytestream::*, longrunning::*, re::*};
     let mut types = entries! {
         ActionCacheUpdateCapabilities, ActionResult, BatchReadBlobsRequest, BatchReadBlobsResponse,
         batch_read_blobs_response::Response, BatchUpdateBlobsRequest, batch_update_blobs_request::Request,
@@ -58,6 +60,8 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
         QueryWriteStatusRequest, QueryWriteStatusResponse, ReadRequest, ReadResponse, WriteRequest, WriteResponse,
         Action, Command, command::EnvironmentVariable, Platform, platform::Property, ExecutionPolicy, ExecuteRequest,
         WaitExecutionRequest, ExecutionCapabilities, CancelOperationRequest,
+        Qualifier, FetchBlobRequest, FetchBlobResponse, FetchDirectoryRequest, FetchDirectoryResponse,
+        PushBlobRequest, PushDirectoryRequest,
         rpc::Status, semver::SemVer,
     };
     let workers: [(&str, RoundTrip); 9] = [

@@ -39,8 +39,8 @@ pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
         _ => return Err(Status::invalid_argument("give an action, an invocation or a writer")),
     };
     let results = purged.len() as u64;
-    if let Some(upstream) = &api.upstream {
-        upstream.note_purge(&purged).await?;
+    if api.upstream.is_some() || api.executions.executor.is_some() {
+        crate::upstream::note_purge(&api.store, &purged).await?;
     }
     api.why.note_purge(purged).await;
     tracing::info!(results, ?selector, "purged");

@@ -61,7 +61,10 @@ async fn expiry_and_age_are_honoured() {
     let client = daemon.client().await;
     client.put(&blob).await;
     for (expiry, oldest, expected) in [(1, -1, Code::Ok), (-1, -1, Code::NotFound), (2, 1, Code::NotFound)] {
-        client.push(asset::PushBlobRequest { expire_at: in_hours(expiry), ..naming(&["urn:a"], &[], &blob) }).await.unwrap();
+        client
+            .push(asset::PushBlobRequest { expire_at: in_hours(expiry), ..naming(&["urn:a"], &[], &blob) })
+            .await
+            .unwrap();
         let request = asset::FetchBlobRequest { oldest_content_accepted: in_hours(oldest), ..wanting(&["urn:a"], &[]) };
         assert_eq!(code_of(client.try_fetch(request).await.unwrap()), expected, "{expiry} {oldest}");
     }

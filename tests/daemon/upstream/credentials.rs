@@ -67,6 +67,25 @@ async fn credentials_that_only_read_keep_reading_and_keep_the_backlog() {
 }
 
 #[tokio::test]
+async fn a_token_of_s3_that_expires_is_named_and_loses_no_writes() {
+    let (far, home) = (Far::start("http").await, Home::new());
+    home.write("secret", SECRET);
+    let keys =
+        format!("endpoint = 'http://{}', access_key_id = 'me', secret_access_key_file = 'secret'", far.server.address);
+    let daemon =
+        home.start_with(&format!("[upstream]\ncache = 's3://bucket'\n{PATIENT}\ns3 = {{ {keys} }}"), &[]).await;
+    let client = daemon.client().await;
+    client.put_build().await;
+    daemon.drained().await;
+    far.shelf().refusal = Some(400);
+    client.put_build().await;
+    assert_contains(&daemon.await_warning("refuses our credentials").await, "expired token");
+    far.shelf().refusal = None;
+    daemon.drained().await;
+    assert_eq!(daemon.upstream(["written", "dropped"]).await, [4, 0]);
+}
+
+#[tokio::test]
 async fn a_wrong_setting_is_named_without_its_secret() {
     let home = Home::new();
     home.write("spaced", format!("{SECRET} {SECRET}"));
@@ -108,7 +127,8 @@ async fn tls_is_verified_and_a_client_certificate_is_shown() {
             authority.issue("near", &[]).save(&home, "near");
             home.write("ca.pem", authority.pem());
             home.write("stranger.pem", Authority::new().pem());
-            home.start_with(&format!("[upstream]\ncache = '{scheme}://{}'\n{PATIENT}\n{keys}", far.tls_address()), &[]).await
+            home.start_with(&format!("[upstream]\ncache = '{scheme}://{}'\n{PATIENT}\n{keys}", far.tls_address()), &[])
+                .await
         };
         let identity = "client_certificate = 'near.pem'\nclient_key = 'near.key'";
         near(&format!("ca_certificate = 'stranger.pem'\n{identity}")).await.await_warning("certificate").await;

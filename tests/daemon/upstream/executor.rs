@@ -32,11 +32,24 @@ async fn an_execution_runs_there_and_is_kept_and_priced_here() {
     assert_eq!(client.text(&result.stdout_digest).await, "said\n");
     assert!(client.run(&job).await.response().cached_result);
 
-    let query = "SELECT target, username FROM actions JOIN invocations ON invocations.id = invocation_id WHERE NOT cached";
+    let query =
+        "SELECT target, username FROM actions JOIN invocations ON invocations.id = invocation_id WHERE NOT cached";
     for daemon in [&near, &far.daemon] {
         assert_eq!(daemon.sql(query).await, json!([["//kiln:glaze", "priya"]]));
     }
     assert_eq!(near.sql("SELECT currency, cost > 0 FROM expenses").await, json!([["EUR", 1]]));
+}
+
+#[tokio::test]
+async fn a_result_of_its_cache_costs_nothing_and_runs_again_once_purged() {
+    let Pair { near, client, relay: _relay, far } =
+        pair("execution.prices.compute = { currency = 'EUR', per_second = 0.25 }").await;
+    let job = sh(RANDOM);
+    let first = far.stdout(&job).await;
+    assert_eq!(client.stdout(&job).await, first);
+    assert_eq!(near.sql("SELECT cached, (SELECT count(*) FROM expenses) FROM actions").await, json!([[1, 0]]));
+    near.cli(&["purge", "--action", &job.blob().id()]).await.success();
+    assert_ne!(client.stdout(&job).await, first);
 }
 
 #[tokio::test]

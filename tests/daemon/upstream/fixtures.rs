@@ -2,7 +2,6 @@
 
 pub use crate::support::mock_server::*;
 pub use crate::support::*;
-pub use serde_json::{Value, json};
 
 use bazel_remote_apis::google::bytestream::{ReadResponse, WriteResponse};
 use bazel_remote_apis::google::rpc;
@@ -160,9 +159,10 @@ impl Shelf {
     fn call(&mut self, method: &str, body: Bytes) -> Result<Vec<u8>, Status> {
         let absent = || Status::not_found("no such thing");
         Ok(match method {
-            "GetCapabilities" => {
-                framed(re::ServerCapabilities { cache_capabilities: Some(self.capabilities.clone()), ..Default::default() })
-            }
+            "GetCapabilities" => framed(re::ServerCapabilities {
+                cache_capabilities: Some(self.capabilities.clone()),
+                ..Default::default()
+            }),
             "FindMissingBlobs" => {
                 let mut missing_blob_digests = messages::<re::FindMissingBlobsRequest>(body).remove(0).blob_digests;
                 missing_blob_digests.retain(|it| !self.files.contains_key(&format!("/cas/{}", it.hash)));
@@ -182,10 +182,12 @@ impl Shelf {
                 let compressor = request.acceptable_compressors.first().copied().unwrap_or_default();
                 let read = |digest: re::Digest| {
                     let data = self.get(format!("/cas/{}", digest.hash), compressor == ZSTD);
-                    let status = data.is_none().then(|| rpc::Status { code: Code::NotFound as i32, ..Default::default() });
+                    let status =
+                        data.is_none().then(|| rpc::Status { code: Code::NotFound as i32, ..Default::default() });
                     ReadItem { digest: Some(digest), data: data.unwrap_or_default(), compressor, status }
                 };
-                let reply = framed(re::BatchReadBlobsResponse { responses: request.digests.into_iter().map(read).collect() });
+                let reply =
+                    framed(re::BatchReadBlobsResponse { responses: request.digests.into_iter().map(read).collect() });
                 self.largest_batch = self.largest_batch.max(reply.len());
                 reply
             }
@@ -196,7 +198,8 @@ impl Shelf {
             }
             "Write" => {
                 let pieces = messages::<WriteRequest>(body);
-                let (name, data) = (&pieces[0].resource_name, pieces.iter().map(|it| &*it.data).collect::<Vec<_>>().concat());
+                let (name, data) =
+                    (&pieces[0].resource_name, pieces.iter().map(|it| &*it.data).collect::<Vec<_>>().concat());
                 self.put(path_of_resource(name), &data, name.contains("zstd"));
                 framed(WriteResponse { committed_size: data.len() as i64 })
             }

@@ -21,7 +21,8 @@ async fn ring(length: usize, settings: impl Fn(&str) -> String) -> (Vec<Daemon>,
 #[tokio::test]
 async fn a_loop_of_caches_is_found_and_not_used_until_it_is_opened() {
     let check = async |length, scheme| {
-        let (daemons, relays) = ring(length, |next| format!("[upstream]\ncache = '{scheme}://{next}'\n{PATIENT}")).await;
+        let (daemons, relays) =
+            ring(length, |next| format!("[upstream]\ncache = '{scheme}://{next}'\n{PATIENT}")).await;
         let (client, end) = (daemons[0].client().await, Daemon::start().await);
         assert_refused(client.get_result(&Blob::random(10)).await, Code::NotFound);
         let (action, _) = client.put_build().await;

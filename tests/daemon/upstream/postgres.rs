@@ -49,7 +49,8 @@ impl Mirror {
 
 /// Whatever the order of its columns and the spelling of its numbers.
 fn plain(row: Value) -> String {
-    let cell = |(name, value): (&String, &Value)| format!("{name}={}", value.as_f64().map_or(value.clone(), Value::from));
+    let cell =
+        |(name, value): (&String, &Value)| format!("{name}={}", value.as_f64().map_or(value.clone(), Value::from));
     sorted(row.as_object().unwrap().iter().map(cell)).join(" ")
 }
 
@@ -97,13 +98,17 @@ async fn the_rows_are_the_same_after_an_outage_and_a_kill() {
 async fn two_daemons_feed_one_database() {
     let Some(mirror) = Mirror::new().await else { return };
     mirror.relay.cut();
-    let (first, second) = tokio::join!(Daemon::with_settings(&mirror.settings), Daemon::with_settings(&mirror.settings));
+    let (first, second) =
+        tokio::join!(Daemon::with_settings(&mirror.settings), Daemon::with_settings(&mirror.settings));
     // One invocation has reached both.
     let build = Build::by("priya");
     for round in 1..=2 {
         tokio::join!(work(&first, &build, 3), work(&second, &build, 5));
         mirror.relay.lead_to(&mirror.server);
-        tokio::join!(mirror.assert_has_the_rows_of(&first, 3 * round), mirror.assert_has_the_rows_of(&second, 5 * round));
+        tokio::join!(
+            mirror.assert_has_the_rows_of(&first, 3 * round),
+            mirror.assert_has_the_rows_of(&second, 5 * round)
+        );
         mirror.relay.cut();
     }
     assert_eq!(postgres(&mirror.log.uri).await.query("SELECT host FROM daemons", &[]).await.unwrap().len(), 2);

@@ -6,7 +6,8 @@ use super::fixtures::*;
 async fn blobs_arrive_before_the_result_that_names_them() {
     for far in Far::of_each_kind().await {
         // They were stored before there was an upstream, so only the result leads to them.
-        let (daemon, (mut result, blobs), large) = (Daemon::start().await, result_naming_everything(), Blob::random(5 * MIB));
+        let (daemon, (mut result, blobs), large) =
+            (Daemon::start().await, result_naming_everything(), Blob::random(5 * MIB));
         result.output_files.push(output_file("out/large", &large));
         let blobs: Vec<_> = blobs.into_iter().map(|(_, blob)| blob).chain([large]).collect();
         daemon.client().await.upload(&blobs).await;
