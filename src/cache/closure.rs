@@ -1,6 +1,6 @@
 //! All the blobs that go with a result, an action or a tree, for moving them between caches.
 
-use super::{Cache, Digest, DigestFunction, Error, Hash};
+use super::{Cache, Digest, DigestFunction, Encoding, Error, Hash, Incoming};
 use crate::proto::{self, raw, reapi};
 use hashbrown::HashSet;
 use std::sync::Arc;
@@ -90,6 +90,26 @@ impl Cache {
             tokio::task::coop::consume_budget().await;
         }
         Ok(closure)
+    }
+
+    /// Stores each Directory of a Tree as a blob of its own. Returns those that are here then.
+    pub async fn unfold_tree(self: &Arc<Self>, tree: Digest) -> Vec<Digest> {
+        let message = self.read_message(&tree).await.ok().and_then(|(data, _)| proto::decode(data).ok());
+        let Some(raw::Tree { root, children }) = message else { return Vec::new() };
+        let incoming = |data: bytes::Bytes| Incoming {
+            digest: Digest::of(tree.hash.function(), &data),
+            data,
+            encoding: Encoding::Plain,
+        };
+        let mut stored = Vec::new();
+        for part in children.chunks(100).chain([std::slice::from_ref(&root)]) {
+            let blobs: Vec<_> = part.iter().filter(|data| !data.is_empty()).cloned().map(incoming).collect();
+            let digests: Vec<_> = blobs.iter().map(|blob| blob.digest).collect();
+            let outcomes = digests.into_iter().zip(self.put_blobs(blobs).await);
+            stored.extend(outcomes.filter_map(|(digest, outcome)| outcome.ok().map(|()| digest)));
+            tokio::task::coop::consume_budget().await;
+        }
+        stored
     }
 
     /// What a blob that is present names.

@@ -82,6 +82,10 @@ impl Remote {
         self.instance.as_ref().unwrap_or(asked)
     }
 
+    pub fn is_grpc(&self) -> bool {
+        matches!(self.protocol, Protocol::Grpc(_))
+    }
+
     pub fn corrupt_count(&self) -> u64 {
         self.corrupt_count.load(Relaxed)
     }

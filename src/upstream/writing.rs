@@ -24,6 +24,8 @@ struct Prepared {
     action: ActionKey,
     encoded: Bytes,
     outputs: Vec<Digest>,
+    /// buildbox-casd gives a result only if it has each Directory of its Trees, which Bazel does not upload.
+    directories: Vec<Digest>,
 }
 
 impl Upstream {
@@ -71,8 +73,18 @@ impl Upstream {
     async fn prepare(&self, action: ActionKey) -> Option<Prepared> {
         let encoded = self.cache.encoded_result(&action).await.ok()?;
         let result: reapi::ActionResult = proto::decode_nested(encoded.clone()).ok()?;
-        let closure = self.cache.closure(Root::of_result(action.hash.function(), &result).ok()?).await.ok()?;
-        closure.missing.is_empty().then_some(Prepared { action, encoded, outputs: closure.present })
+        let roots = Root::of_result(action.hash.function(), &result).ok()?;
+        let closure = self.cache.closure(roots.clone()).await.ok().filter(|closure| closure.missing.is_empty())?;
+        let mut directories = Vec::new();
+        for root in roots {
+            if let Root::Tree(tree) = root
+                && self.link.remote.is_grpc()
+                && !tree.hash.function().is_native()
+            {
+                directories.extend(self.cache.unfold_tree(tree).await);
+            }
+        }
+        Some(Prepared { action, encoded, outputs: closure.present, directories })
     }
 
     /// Returns how many have arrived. The rest never will.
@@ -90,6 +102,7 @@ impl Upstream {
             }
         }
         blobs.extend(own_blobs.iter().chain(results.iter().flat_map(|result| &result.outputs)));
+        blobs.extend(results.iter().flat_map(|result| &result.directories));
         let failed: HashMap<_, _> =
             self.link.remote.upload(instance, &blobs).await?.into_iter().map(|(blob, why)| (blob.hash, why)).collect();
         if let Some((blob, why)) = failed.iter().next() {

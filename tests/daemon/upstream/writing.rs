@@ -15,8 +15,11 @@ async fn blobs_arrive_before_the_result_that_names_them() {
         daemon.client().await.put_result(&action, &result).await.unwrap();
         daemon.drained().await;
         assert!(blobs.iter().all(|blob| far.has(blob)));
+        let tree = re::Tree::decode(&*blobs[1].data).unwrap();
+        let directories: Vec<_> = tree.root.iter().chain(&tree.children).filter(|_| far.scheme == "grpc").collect();
+        assert!(directories.iter().all(|directory| far.has(&Blob::of(*directory))));
         let written = far.shelf().written.clone();
-        assert_eq!((written.len(), written.last()), (blobs.len() + 1, Some(&action.ac_path())));
+        assert_eq!((written.len(), written.last()), (blobs.len() + directories.len() + 1, Some(&action.ac_path())));
     }
 }
 
