@@ -98,3 +98,19 @@ async fn a_damaged_or_missing_object_is_never_served_and_its_root_comes_back() {
         client.assert_serves_all(&git_objects(&sample())).await;
     }
 }
+
+#[tokio::test]
+async fn an_archive_that_met_a_full_disk_is_unpacked_once_there_is_room() {
+    let Some(daemon) = crate::full_disk::start().await else { return };
+    let (client, tree) = (daemon.client().await, files([("folder/file", file(noise(300 * KIB)))]));
+    let (earlier, archive) = (add_root(&client).await, tar(&members(&tree)));
+    let request = client.put_archive(ArchiveType::Tar, &archive).await;
+
+    let ballast = crate::full_disk::fill_disk(&daemon);
+    assert!(client.archive_tree(request.clone()).await.is_err());
+    assert_eq!(client.check_root(&earlier).await, CheckStatus::Ok);
+    fs::remove_file(ballast).unwrap();
+    eventually("unpacking to work", async || client.archive_tree(request.clone()).await == Ok(tree_id(&tree))).await;
+    client.serve_tree(&tree_id(&tree)).await.unwrap();
+    client.assert_serves_all(&git_objects(&tree)).await;
+}
