@@ -38,6 +38,16 @@ pub struct Lease {
     pub renewed: Duration,
 }
 
+impl Lease {
+    /// If the clock has stepped back past the last renewal, the lease goes back with it. So it never has longer to run
+    /// than it was given.
+    fn follow(&mut self, now: Duration) -> &mut Self {
+        let step = self.renewed.saturating_sub(now);
+        (self.expiry, self.renewed) = (self.expiry.saturating_sub(step), self.renewed - step);
+        self
+    }
+}
+
 pub struct Leases {
     store: Arc<Store>,
     clock: Clock,
@@ -67,7 +77,7 @@ impl Leases {
 
     /// It may have expired.
     pub fn last(&self, subject: &Subject) -> Option<Lease> {
-        self.table.lock().get(subject).map(|(lease, _)| lease.clone())
+        self.table.lock().get_mut(subject).map(|(lease, _)| lease.follow(self.clock.now()).clone())
     }
 
     /// Some may have expired.
@@ -78,7 +88,7 @@ impl Leases {
     /// `None` if someone holds it.
     pub fn acquire(&self, subject: Subject, holder: &str, expiry: Duration) -> Option<(Key, Ticket)> {
         let mut table = self.table.lock();
-        let earlier = table.get(&subject).map(|(lease, _)| lease);
+        let earlier = table.get_mut(&subject).map(|(lease, _)| &*lease.follow(self.clock.now()));
         if earlier.is_some_and(|lease| lease.expiry > self.clock.now()) {
             return None;
         }
@@ -103,7 +113,7 @@ impl Leases {
     pub fn revive(&self, subject: &Subject, expiry: Duration) -> Option<Lease> {
         let mut table = self.table.lock();
         let (lease, _) = table.get_mut(subject)?;
-        lease.expiry = expiry;
+        (lease.expiry, lease.renewed) = (expiry, self.clock.now());
         self.store.change(change(subject, Some(lease)));
         Some(lease.clone())
     }
@@ -120,7 +130,7 @@ impl Leases {
     pub async fn ended(&self, subject: &Subject, key: Key) {
         loop {
             let held = self.table.lock().get(subject).filter(|(lease, _)| lease.key == key).cloned();
-            let Some((lease, released)) = held else { return };
+            let Some(((_, released), lease)) = held.zip(self.last(subject)) else { return };
             match lease.expiry.saturating_sub(self.clock.now()) {
                 Duration::ZERO => return,
                 left => _ = tokio::time::timeout(left.min(LONGEST_NAP), released.cancelled()).await,
@@ -163,6 +173,22 @@ mod tests {
         leases.acquire(SUBJECT, "second", later()).unwrap();
         assert!(leases.release(&SUBJECT, key).is_none());
         assert_eq!(leases.current(&SUBJECT).unwrap().holder, "second");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lease_does_not_outlast_its_length_when_the_clock_steps_back() {
+        for step in [180 * MINUTE, 5_000_000 * MINUTE] {
+            let (leases, clock, _folder) = open();
+            let now = || clock.clock().now();
+            let (key, _) = leases.acquire(SUBJECT, "a", now() + MINUTE).unwrap();
+            clock.set(now() - step);
+            assert!(leases.ended(&SUBJECT, key).now_or_never().is_none());
+            clock.advance(MINUTE - Duration::from_nanos(1));
+            assert!(leases.acquire(SUBJECT, "b", now() + MINUTE).is_none());
+            clock.advance(Duration::from_nanos(1));
+            assert!(leases.ended(&SUBJECT, key).now_or_never().is_some());
+            assert!(leases.acquire(SUBJECT, "b", now() + MINUTE).is_some());
+        }
     }
 
     #[test]

@@ -159,9 +159,11 @@ impl History {
     /// The worker's time in milliseconds, unless its clock is so far off that the cost would be lost from sight.
     fn plausible(&self, time: Option<Timestamp>) -> u64 {
         let now = self.clock.now();
-        let kept = now.saturating_sub(self.options.totals_max_age)..now + DAY;
+        let other = self.store.time_without_leap().unwrap_or(now);
+        let (earlier, later) = (now.min(other), now.max(other));
+        let kept = earlier.saturating_sub(self.options.totals_max_age)..later + DAY;
         let time = time.and_then(|time| microseconds(time.seconds, time.nanos)).map(Duration::from_micros);
-        time.filter(|time| kept.contains(time)).unwrap_or(now).as_millis() as u64
+        time.filter(|time| kept.contains(time)).unwrap_or(later).as_millis() as u64
     }
 
     /// `None` unless it is over and in the log.

@@ -2,6 +2,7 @@
 //! only then acknowledges.
 
 use super::error::Error;
+use super::horizon::Horizon;
 use super::log::{Entry, Follower, Log, Mark, Record, Stored, encode, setting};
 use super::payloads::Payloads;
 use super::retention::Retention;
@@ -43,6 +44,9 @@ pub struct Committer {
     pub payloads: Payloads,
     pub retention: Retention,
     pub clock: Clock,
+    pub horizon: Horizon,
+    /// How far retention has looked past records from the future.
+    pub looked_ahead: u64,
     /// The tables in sled show all records before this one.
     pub cursor: u64,
     /// While a backup runs, the changes since it began.
@@ -80,6 +84,8 @@ impl Committer {
             payloads: Payloads::open(&log.payload_folder, bounds.head.sequence, file_size)?,
             tables: Writer::new(log.clone()),
             checkpointed_at: clock.now(),
+            horizon: Horizon::open(&log, &clock)?,
+            looked_ahead: 0,
             backup: None,
             log: log.clone(),
             views,
@@ -96,6 +102,7 @@ impl Committer {
                 committer.checkpoint(record.sequence + 1)?;
             }
         }
+        committer.horizon.now(&committer.clock);
         committer.checkpoint(bounds.head.sequence)?;
         Ok(committer)
     }
@@ -153,16 +160,17 @@ impl Committer {
 
         let (now, head) = (self.clock.now(), self.log.bounds().head.sequence);
         let is_due = now.abs_diff(self.checkpointed_at) >= CHECKPOINT_PERIOD;
-        let room = self.room.require_for_upkeep();
+        let (room, horizon) = (self.room.require_for_upkeep(), self.horizon.now(&self.clock));
         let mut outcome = Ok(());
         if is_due || !settlers.is_empty() || self.tables.deferred_count() >= MOST_DEFERRED {
             let has_work = self.cursor < head || (is_due && room.is_ok());
             outcome = if has_work { room.clone().and_then(|()| self.checkpoint(head)) } else { Ok(()) };
         }
         if is_due && room.is_ok() && self.backup.is_none() {
-            outcome = outcome.and_then(|()| self.views.iter().try_for_each(|view| view.upkeep(now, &mut self.tables)));
+            outcome =
+                outcome.and_then(|()| self.views.iter().try_for_each(|view| view.upkeep(horizon, &mut self.tables)));
         }
-        let pruned = outcome.clone().and(room).and_then(|()| self.prune(taken));
+        let pruned = outcome.clone().and(room).and_then(|()| self.prune(taken, horizon));
         settlers.into_iter().for_each(|done| drop(done.send(outcome.clone().map(|()| Appended::New))));
         pruned.and_then(|has_more| committed.map(|_| has_more))
     }
@@ -238,6 +246,7 @@ impl Committer {
     /// It needs no sync: sled keeps the order of writes, so a cursor that survives has all its tables' writes before it.
     fn checkpoint(&mut self, cursor: u64) -> Result<(), Error> {
         self.tables.write_deferred()?;
+        self.horizon.save_if_due(&self.log)?;
         let followers = self.log.followers.iter().map(|it| (Follower::setting(&it.name), it.cursor.load(Relaxed)));
         for (name, value) in followers.chain([(CURSOR.into(), cursor)]) {
             if setting(&self.log.database, &name)? != Some(value) {

@@ -6,6 +6,7 @@ mod check;
 mod committer;
 mod durable_writes;
 mod error;
+mod horizon;
 mod log;
 mod payloads;
 mod retention;
@@ -97,6 +98,7 @@ pub struct Store {
     queued: Bell,
     committer: Arc<Mutex<Committer>>,
     task: Task,
+    doubt: Arc<Mutex<Option<horizon::Doubt>>>,
     failure: watch::Receiver<Option<Error>>,
 }
 
@@ -114,13 +116,14 @@ impl Store {
         let (failed, failure) = watch::channel(None);
         let committer =
             Arc::new(Mutex::new(Committer::start(log.clone(), room, views, options, clock, failed, &|_, _| {})?));
+        let doubt = committer.lock().horizon.doubt.clone();
         let (queue, queued) = (Arc::new(Mutex::new(Some(Vec::new()))), Bell::default());
         let (waiting, again, running) = (queue.clone(), queued.clone(), committer.clone());
         let task = Task::spawn("log-commit", Duration::from_millis(500), queued.clone(), move || {
             let requests = waiting.lock().as_mut().map(std::mem::take).unwrap_or_default();
             running.lock().step(requests).map(|has_more| has_more.then(|| again.ring())).map(drop)
         })?;
-        Ok(Self { log, queue, queued, committer, task, failure })
+        Ok(Self { log, queue, queued, committer, task, doubt, failure })
     }
 
     fn request(&self, work: Work) -> Ticket {
@@ -153,8 +156,13 @@ impl Store {
         failure.wait_for(Option::is_some).await.ok().and_then(|error| error.clone()).unwrap_or(Error::Closed)
     }
 
+    /// While a leap of the clock is in doubt, the time that it would be without it.
+    pub fn time_without_leap(&self) -> Option<Duration> {
+        self.doubt.lock().as_ref().map(|doubt| doubt.believed)
+    }
+
     pub fn warnings(&self) -> Vec<String> {
-        self.task.warning().into_iter().collect()
+        self.task.warning().into_iter().chain(self.doubt.lock().as_ref().map(|doubt| doubt.warning.clone())).collect()
     }
 
     pub fn close(&self) -> Result<(), Error> {

@@ -23,11 +23,11 @@ pub struct Retention {
 
 impl Committer {
     /// Returns whether there is more to remove.
-    pub(super) fn prune(&mut self, intake: usize) -> Result<bool, Error> {
+    pub(super) fn prune(&mut self, intake: usize, now: Duration) -> Result<bool, Error> {
         if self.backup.is_some() {
             return Ok(false);
         }
-        let (slice, now_ms) = (SHORTEST_SLICE.max(2 * intake), self.clock.now().as_millis() as u64);
+        let (slice, now_ms) = (SHORTEST_SLICE.max(2 * intake), now.as_millis() as u64);
         let expired_keys = self.expire_keys(now_ms, slice)?;
         let (records, floor) = self.overdue(now_ms, slice)?;
         if records.is_empty() {
@@ -58,12 +58,23 @@ impl Committer {
     }
 
     /// The records to remove, and the floor behind them. Those after the cursor are needed for replay.
-    fn overdue(&self, now_ms: u64, most: usize) -> Result<(Vec<Record>, Mark), Error> {
+    fn overdue(&mut self, now_ms: u64, most: usize) -> Result<(Vec<Record>, Mark), Error> {
         let (Bounds { mut floor, head }, mut records) = (self.log.bounds(), Vec::new());
         let Retention { max_age, max_counted, max_size } = self.retention;
+        let is_old = |record: &Record| Duration::from_millis(now_ms.saturating_sub(record.time_ms())) > max_age;
+        // A record from a clock that was ahead is at least as old as the next that has a possible time.
+        let mut old_until = 0;
+        for record in self.log.records(self.looked_ahead.max(floor.sequence)..self.cursor).take(most) {
+            let record = record?;
+            self.looked_ahead = record.sequence;
+            if record.time_ms() <= now_ms {
+                old_until = if is_old(&record) { record.sequence } else { 0 };
+                break;
+            }
+        }
         for record in self.log.records(floor.sequence..self.cursor).take(most) {
             let record = record?;
-            let is_old = Duration::from_millis(now_ms.saturating_sub(record.time_ms())) > max_age;
+            let is_old = is_old(&record) || (record.sequence < old_until && record.time_ms() > now_ms);
             let is_surplus = is_old || head.counted - floor.counted > max_counted;
             let waiting = (self.log.followers.iter())
                 .filter(|follower| record.stored.is_counted && follower.cursor.load(Relaxed) <= record.sequence);

@@ -135,3 +135,37 @@ fn a_follower_holds_back_every_limit_but_that_on_size() {
     append(&store, "large", 47_000);
     assert_eq!((tables(&store), follower.lost.load(Relaxed)), ((7, 1), 4));
 }
+
+#[test]
+fn a_leap_of_the_clock_removes_nothing_until_it_has_lasted_a_day() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let (store, start) = (open(folder.path(), ROOMY, &[], false, &clock), clock.clock().now());
+    append(&store, "a", 10);
+    for (time, warnings) in [(start + 3650 * DAY, 1), (start, 0), (DAY, 1), (start, 0), (start + 3650 * DAY, 1)] {
+        clock.set(time);
+        assert_eq!((tables(&store), store.warnings().len()), ((1, 1), warnings));
+    }
+    clock.advance(DAY / 2);
+    store.settle().unwrap();
+    store.close().unwrap();
+
+    let (store, _copy) = after_kill(folder.path(), false, &clock);
+    assert_eq!(tables(&store), (1, 1));
+    assert!(store.warnings()[0].contains("within 12 h"));
+    clock.advance(DAY / 2);
+    assert_eq!((tables(&store), store.warnings().len()), ((1, 0), 0));
+}
+
+#[test]
+fn a_record_from_the_future_goes_with_the_one_after_it() {
+    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
+    let (store, start) = (open(folder.path(), ROOMY, &[], false, &clock), clock.clock().now());
+    for (key, time) in [("future", start + 3650 * DAY), ("present", start)] {
+        clock.set(time);
+        append(&store, key, 10);
+    }
+    clock.advance(90 * DAY);
+    assert_eq!(tables(&store), (2, 2));
+    clock.advance(DAY);
+    assert_eq!(tables(&store), (2, 0));
+}

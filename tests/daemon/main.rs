@@ -11,6 +11,7 @@ mod bytestream;
 mod capabilities;
 mod chunking;
 mod cli;
+mod clock;
 mod crashes;
 mod digest_functions;
 mod eviction;

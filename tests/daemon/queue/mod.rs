@@ -5,7 +5,7 @@ mod bad_input;
 mod bounds;
 mod buckets;
 mod cli;
-mod fixtures;
+pub mod fixtures;
 mod json;
 mod methods;
 mod searching;
