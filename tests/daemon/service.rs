@@ -16,8 +16,16 @@ fn uncommented() -> String {
 async fn the_packaged_settings_work_as_they_are_and_uncommented() {
     let (home, authority) = (Home::new(), Authority::new());
     authority.equip(&home);
-    home.write("team-ca.pem", authority.pem());
-    for (settings, anonymous) in [(PACKAGED.into(), WRITES), (uncommented(), READS)] {
+    for name in ["team-ca.pem", "db-ca.pem", "cluster-ca.pem", "mirror-ca.pem"] {
+        home.write(name, authority.pem());
+    }
+    authority.issue("client", &[]).save(&home, "client");
+    home.write("upstream.token", "token");
+    // The servers of the examples become one of our own, which hangs up.
+    let server = mock_server::Relay::start().await;
+    let examples = ["cluster.example:8980", "cluster.example", "db.example", "s3.example"];
+    let all = examples.iter().fold(uncommented(), |text, host| text.replace(host, &server.address));
+    for (settings, anonymous) in [(PACKAGED.into(), WRITES), (all, READS)] {
         let daemon = home.start_with(&settings, &[]).await;
         assert_eq!(daemon.caller().may().await, anonymous);
     }
