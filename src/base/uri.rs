@@ -5,12 +5,21 @@ use std::ops::Range;
 
 /// Removes the password from each `scheme://user:password@host` in `text`.
 pub fn without_password(text: &str) -> Cow<'_, str> {
-    let starts = text.match_indices("//").map(|(at, _)| at + 2);
-    let (mut clean, mut copied) = (String::new(), 0);
-    for start in starts.chain((!text.contains("//")).then_some(0)) {
-        if let Some(password) = (start >= copied).then(|| find_password(&text[start..])).flatten() {
-            clean.push_str(&text[copied..start + password.start]);
-            copied = start + password.end;
+    // Looking for an `@` from each `//` behind the last would take quadratic time.
+    let Some(last) = text.rfind('@') else { return text.into() };
+    let starts = text[..last].match_indices("//").map(|(at, _)| at + 2);
+    let lacks_scheme = text.split("//").next().is_some_and(|first| first.contains('@'));
+    let (mut clean, mut copied, mut seen) = (String::new(), 0, 0);
+    for start in lacks_scheme.then_some(0).into_iter().chain(starts) {
+        if start < seen.max(copied) {
+            continue;
+        }
+        // Clients pass over these.
+        let rest = text[start..].trim_start_matches(['/', '\\', '\t', '\n', '\r']);
+        seen = text.len() - rest.len();
+        if let Some(password) = find_password(rest) {
+            clean.push_str(&text[copied..seen + password.start]);
+            copied = seen + password.end;
         }
     }
     if copied == 0 { text.into() } else { (clean + &text[copied..]).into() }
@@ -28,7 +37,8 @@ fn find_password(rest: &str) -> Option<Range<usize>> {
     let (_, port) = host.rsplit_once(':').filter(|_| !host.ends_with(']'))?;
     // With a real port this is a well-formed URI, whose later `@` is part of a path or a query.
     let is_password = !authority.contains('@') && port.parse::<u16>().is_err();
-    is_password.then(|| Some(authority.find(':')?..rest.split("//").next()?.rfind('@').or_else(|| rest.find('@'))?))?
+    let end = is_password.then(|| rest.split("//").next()?.rfind('@').or_else(|| rest.find('@')))??;
+    Some(authority.find(':')?..end + rest[end..].split(['/', '?', '#']).next()?.rfind('@')?)
 }
 
 #[cfg(test)]
@@ -45,6 +55,9 @@ mod tests {
             ("ci://priya:p@ss/word@host/#id", "ci://priya@host/#id"),
             ("ci://a:b@host/?repo=https://bot:secret@git/x#id", "ci://a@host/?repo=https://bot@git/x#id"),
             ("priya:secret@host#id", "priya@host#id"),
+            ("priya:secret@host/?repo=https://git/x", "priya@host/?repo=https://git/x"),
+            ("https:///priya:secret@host", "https:///priya@host"),
+            ("ci://priya:s//e@c:ret@host", "ci://priya@host"),
         ] {
             assert_eq!(without_password(given), kept);
         }
@@ -52,6 +65,14 @@ mod tests {
             ["https://host:8443/job@2?mail=a@b", "https://[::1]/?mail=a@b", "ci://priya@host:1", "host:4242", ""]
         {
             assert_eq!(without_password(text), text);
+        }
+    }
+
+    /// In quadratic time this would take hours.
+    #[test]
+    fn a_flood_of_authorities_is_passed_once() {
+        for text in ["//a:b".repeat(3_000_000), "/".repeat(1_000_000) + "@"] {
+            assert!(without_password(&text) == text);
         }
     }
 }
