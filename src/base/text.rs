@@ -27,14 +27,16 @@ pub fn explain_toml(text: &str, error: &toml::de::Error) -> String {
         error.message().trim().replace("unknown field", "unknown key").replace("unknown variant", "unknown value");
     let mut words = message.split('`').skip(1).step_by(2);
     if message.starts_with("unknown")
-        && let Some(unknown) = words.next()
-        && let Some(nearest) = words.min_by_key(|known| strsim::damerau_levenshtein(unknown, known))
+        && let Some(unknown) = words.next().map(|word| word[..word.floor_char_boundary(100)].to_lowercase())
+        && let Some(nearest) = words.min_by_key(|known| strsim::damerau_levenshtein(&unknown, &known.to_lowercase()))
     {
         message = format!("{message}; did you mean `{nearest}`?");
     }
-    let Some(before) = error.span().and_then(|span| text.get(..span.start)) else { return message };
+    let shown = |text: &str| printable(&super::uri::without_password(text)).chars().take(900).collect::<String>();
+    let Some(before) = error.span().and_then(|span| text.get(..span.start)) else { return shown(&message) };
     let number = before.matches('\n').count();
     let line = text.lines().nth(number).unwrap_or_default();
+    let hint = odd_character(line);
     let may_hold_secret = |name: &str| super::redaction::is_secret_name(name.trim()) || name.contains("headers");
     let table = before.lines().rfind(|line| line.trim_start().starts_with('[')).unwrap_or_default();
     let has_query = line.split_once("://").is_some_and(|(_, rest)| rest.contains('?'));
@@ -42,10 +44,24 @@ pub fn explain_toml(text: &str, error: &toml::de::Error) -> String {
         Some((name, _)) if has_query || may_hold_secret(table) || line.rsplit('=').skip(1).any(may_hold_secret) => {
             // A wrong value is quoted in the message.
             let message = message.split('"').step_by(2).collect::<Vec<_>>().join("…");
-            format!("line {}: {message}\n    {}= …", number + 1, printable(name))
+            format!("line {}: {}{hint}\n    {}= …", number + 1, shown(&message), shown(name))
         }
-        _ => format!("line {}: {message}\n    {}", number + 1, printable(&super::uri::without_password(line))),
+        _ => format!("line {}: {}{hint}\n    {}", number + 1, shown(&message), shown(line)),
     }
+}
+
+/// For the end of a message about `line`: what pasting from a page or a chat leaves, and is hard to see.
+pub fn odd_character(line: &str) -> String {
+    let describe = |c: char| {
+        let what = match c {
+            '\u{2018}'..='\u{201f}' => "a curly quote",
+            '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => "an invisible character",
+            _ if c.is_whitespace() && !c.is_ascii() => "an unusual space",
+            _ => return None,
+        };
+        Some(format!("; the line has {what}, U+{:04X}", u32::from(c)))
+    };
+    line.chars().find_map(describe).unwrap_or_default()
 }
 
 /// Splits `1.5 GiB` or `90d` into its number and its unit.
@@ -123,5 +139,26 @@ mod tests {
     #[test]
     fn long_text_is_cut_at_a_character() {
         assert_eq!(quote(&format!("x{}", "é".repeat(200))), format!("\"x{}\"...", "é".repeat(149)));
+    }
+
+    #[test]
+    fn a_fault_in_toml_is_named_without_a_password() {
+        #[derive(Debug, serde::Deserialize)]
+        #[serde(rename_all = "lowercase")]
+        enum Compression {
+            None,
+            Zstd,
+        }
+        for (text, part) in [
+            ("a =\u{a0}'zstd'", "an unusual space, U+00A0"),
+            ("a = “zstd”", "a curly quote"),
+            ("\u{200b}a = 'zstd'", "an invisible character"),
+            ("a = 'ZSTD'", "did you mean `zstd`"),
+            ("a = 'postgres://ada:hunter2@box'", "`postgres://ada@box`"),
+        ] {
+            let error = toml::from_str::<std::collections::HashMap<String, Compression>>(text).unwrap_err();
+            let message = explain_toml(text, &error);
+            assert!(message.contains(part) && !message.contains("hunter2"), "{message}");
+        }
     }
 }

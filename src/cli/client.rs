@@ -83,7 +83,10 @@ impl Target {
 
     pub fn token(&self) -> Result<Option<String>> {
         let read = |path: &PathBuf| {
-            files::read_text(path).with_context(|| format!("cannot read the token file {}", path.display()))
+            let text =
+                files::read_text(path).with_context(|| format!("cannot read the token file {}", path.display()))?;
+            anyhow::ensure!(!text.trim().is_empty(), "the token file {} is empty", path.display());
+            Ok(text)
         };
         let given = self.token_file.as_ref().map(read).transpose()?;
         let given = given.or_else(|| Some(std::env::var_os("BUILDYARD_TOKEN")?.to_string_lossy().into()));

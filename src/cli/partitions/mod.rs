@@ -9,7 +9,7 @@ use super::client::Target;
 use super::{json_line, print_json, stop_signal};
 use crate::base::clock::Clock;
 use crate::base::size::Size;
-use crate::base::text::{decode_file, printable};
+use crate::base::text::{decode_file, odd_character, printable};
 use crate::base::time::Span;
 use crate::partitions::log::CLAIM_TIMES;
 use crate::partitions::run::{self, Configs, JobGraph, LONGEST_OUTPUT, Order};
@@ -168,7 +168,10 @@ fn read_job_graph(place: &mut Place, flags: &RequestFlags) -> Result<JobGraph> {
                 nodes,
             }
         }
-        _ => serde_json::from_str(&text).context("the job graph on standard input is malformed")?,
+        _ => serde_json::from_str(&text).map_err(|error| {
+            let hint = odd_character(text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default());
+            anyhow!("the job graph on standard input is malformed: {error}{hint}")
+        })?,
     };
     graph.outputs.iter().try_for_each(|output| partitions::partition(&output.str).map(drop))?;
     // An unnamed graph may stand for whichever a SQL log has.

@@ -69,7 +69,7 @@ pub struct Place {
 
 fn read(path: &Path) -> Result<Place> {
     let text = files::read_text(path)?;
-    let explain = |error| anyhow!("{}", crate::base::uri::without_password(&explain_toml(&text, &error)));
+    let explain = |error| anyhow!(explain_toml(&text, &error));
     let (file, path) = (toml::from_str::<File>(&text).map_err(explain)?, std::path::absolute(path)?);
     let folder = path.parent().unwrap_or(&path);
     let jobs = file.jobs.into_iter().map(|(label, program)| (label, folder.join(program))).collect();

@@ -62,6 +62,8 @@ async fn commands_take_the_token_from_a_variable_or_a_file() {
         daemon.home.write("token", file);
         assert_contains(&daemon.cli(&["token", "list", "--token-file", "token"]).await.text(), "ops");
     }
+    daemon.home.write("token", "\u{feff}\r\n");
+    assert_contains(&daemon.cli(&["token", "list", "--token-file", "token"]).await.failure(1), "is empty");
     assert_contains(&daemon.cli(&["status", "--token-file", "absent"]).await.stderr, "absent");
 }
 

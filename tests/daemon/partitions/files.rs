@@ -90,3 +90,9 @@ async fn standard_input_may_come_from_windows() {
     }
     assert_eq!(log.events(&["--partition", "raw\u{e9}"]).await.len(), 4);
 }
+
+#[tokio::test]
+async fn an_unusual_space_in_a_job_graph_is_named() {
+    let said = Log::sqlite().await.feed(&["execute"], "{\n\u{a0}\"nodes\": []}".as_bytes()).await.failure(1);
+    assert_contains(&said, "U+00A0");
+}
