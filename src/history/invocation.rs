@@ -98,3 +98,32 @@ impl Invocation {
         self.scopes.iter().filter(|(_, value)| !value.is_empty()).map(|(scope, value)| (scope.as_str(), value.as_str()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn invocation(start: &str) -> Invocation {
+        let id = format!("{start}#{}", uuid::Uuid::nil());
+        Invocation::new(
+            "",
+            &RequestMetadata { correlated_invocations_id: id.into(), ..Default::default() },
+            &["a".into()],
+        )
+    }
+
+    #[test]
+    fn labels_uris_and_values_are_cut_just_past_their_limits() {
+        assert_eq!(label("x".repeat(700)), "x".repeat(700));
+        let [one, other] = ["a", "b"].map(|end| label("x".repeat(700) + end));
+        assert!(one.len() == 700 && one != other);
+        for (length, is_whole) in [(4096, true), (4097, false)] {
+            let uri = invocation(&"x".repeat(length - 37)).uri;
+            assert_eq!((uri.len(), final_uuid(&uri).is_some()), (4096, is_whole));
+        }
+        for count in [32, 33] {
+            let query: Vec<_> = (0..count).map(|value| format!("a={value}")).collect();
+            assert_eq!(invocation(&format!("ci://box?{}", query.join("&"))).scopes.len(), 32);
+        }
+    }
+}

@@ -48,3 +48,19 @@ impl Usage {
         }
     }
 }
+
+#[cfg(test)]
+mod limits {
+    use super::*;
+
+    #[test]
+    fn the_expenses_of_an_action() {
+        for count in [64, 65] {
+            let mut usage = Usage::default();
+            usage.charge(MonetaryResourceUsage {
+                expenses: (0..count).map(|n| (n.to_string(), Default::default())).collect(),
+            });
+            assert_eq!((usage.expenses.len(), usage.is_flawed), (64, count > 64));
+        }
+    }
+}

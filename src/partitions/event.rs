@@ -187,3 +187,32 @@ pub fn delegation(name: &str, to: &str, message: &str) -> [EventType; 2] {
     let message = format!("{message}: {to}");
     [of_partition(name, PartitionStatus::PartitionDelegated, "", &message), EventType::DelegationEvent(event)]
 }
+
+#[cfg(test)]
+mod limits {
+    use super::*;
+
+    fn job(label: usize, depth: usize, argument: usize) -> BuildEvent {
+        let manifests =
+            (0..depth).fold(Vec::new(), |inputs, _| vec![PartitionManifest { inputs, ..Default::default() }]);
+        let id = uuid::Uuid::nil();
+        let job = JobEvent {
+            job_run_id: id.to_string(),
+            job_label: Some(JobLabel { label: "j".repeat(label) }),
+            status: JobStatus::JobCompleted.into(),
+            config: Some(JobConfig { args: vec!["a".repeat(argument)], ..Default::default() }),
+            manifests,
+            ..Default::default()
+        };
+        stamp(id, 1, EventType::JobEvent(job))
+    }
+
+    #[test]
+    fn the_label_the_depth_and_the_size_of_an_event() {
+        let fitting = (8 << 20) - (job(1, 0, 4 << 20).encoded_len() - (4 << 20));
+        for more in [0, 1] {
+            let events = [job(1024 + more, 0, 0), job(1, 40 + more, 0), job(1, 0, fitting + more)];
+            assert_eq!(events.map(|mut event| check(&mut event).is_ok()), [more == 0; 3]);
+        }
+    }
+}

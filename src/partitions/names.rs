@@ -60,3 +60,14 @@ impl Default for Graph {
         Self("default".into())
     }
 }
+
+#[cfg(test)]
+mod limits {
+    use super::*;
+
+    #[test]
+    fn a_graphs_name_and_the_partitions_of_a_call() {
+        assert_eq!([200, 201].map(|length| Graph::named(&"g".repeat(length)).is_ok()), [true, false]);
+        assert_eq!([50_000, 50_001].map(|count| partitions(&vec!["a".into(); count]).is_ok()), [true, false]);
+    }
+}

@@ -181,4 +181,17 @@ mod tests {
             run(plain, sql, Arc::default()).unwrap()
         );
     }
+
+    #[test]
+    fn a_statement_and_a_value_may_have_256_kib() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("history.sqlite");
+        Connection::open(&path).unwrap().execute_batch("CREATE TABLE a (b)").unwrap();
+        for length in [256 << 10, (256 << 10) + 1] {
+            for sql in [format!("SELECT zeroblob({length})"), format!("SELECT{}1", " ".repeat(length - 7))] {
+                let refusal = run(connect(&path, None, None).unwrap(), &sql, Arc::default()).err();
+                assert_eq!(refusal.map(|it| it.to_string().contains("256 KiB")), (length > 256 << 10).then_some(true));
+            }
+        }
+    }
 }

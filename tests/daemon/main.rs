@@ -23,6 +23,7 @@ mod history;
 mod http_cache;
 mod http_values;
 mod lifecycle;
+mod limits;
 mod monitoring;
 mod partitions;
 mod partitions_example;

@@ -168,3 +168,21 @@ fn cycle<'a>(mut place: usize, step: impl Fn(usize) -> Option<(&'a str, usize)>)
     let shown: Vec<_> = path.iter().take(SHOWN).chain(&ellipsis).chain(path.first()).map(String::as_str).collect();
     Error::Failed(format!("the partitions form a cycle: {}", shown.join(" needs ")))
 }
+
+#[cfg(test)]
+mod limits {
+    use super::*;
+
+    fn is_valid(outputs: usize, argument: usize) -> bool {
+        let outputs = (0..outputs).map(|name| PartitionRef { str: name.to_string() }).collect();
+        let config = JobConfig { outputs, args: vec!["a".repeat(argument)], ..Default::default() };
+        Configs { configs: vec![config] }.nodes("job")[0].check().is_ok()
+    }
+
+    #[test]
+    fn the_outputs_and_the_size_of_a_config() {
+        assert_eq!([50_000, 50_001].map(|outputs| is_valid(outputs, 1)), [true, false]);
+        // The output takes 5 bytes, and the argument's tag and length 4.
+        assert_eq!([0, 1].map(|more| is_valid(1, (2 << 20) - 9 + more)), [true, false]);
+    }
+}

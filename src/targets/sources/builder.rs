@@ -81,3 +81,25 @@ fn write(folder: Folder, import: &mut Import<'_, '_>) -> Result<Id, Error> {
     let entries = entries.collect::<Result<_, Error>>()?;
     import.put_tree(entries)
 }
+
+#[cfg(test)]
+mod limits {
+    use super::*;
+
+    const FILE: Option<(Mode, Id)> = Some((Mode::File, Id([0; 20])));
+
+    #[test]
+    fn the_length_of_a_path() {
+        assert_eq!([4096, 4097].map(|length| Builder::default().add(&vec![b'n'; length], FILE).is_ok()), [true, false]);
+    }
+
+    #[test]
+    #[ignore = "heavy"]
+    fn the_entries_of_a_tree() {
+        let mut tree = Builder::default();
+        assert_eq!(
+            (0..=1_000_000).position(|name| tree.add(name.to_string().as_bytes(), FILE).is_err()),
+            Some(1_000_000)
+        );
+    }
+}

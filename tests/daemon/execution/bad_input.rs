@@ -166,6 +166,25 @@ async fn a_tree_just_inside_the_limits_is_staged() {
 }
 
 #[tokio::test]
+async fn the_limits_of_depth_and_path_are_exact() {
+    let path = |length: usize| format!("{}/", "n".repeat(255)).repeat(15) + &"n".repeat(length - 15 * 256);
+    let jobs = |more: usize| {
+        let (long, deep) = (path(3900 + more), vec!["d"; 256 + more].join("/"));
+        [
+            (sh("true").raw_inputs(nest(256 + more, 1)), "256"),
+            (sh("true").inputs([(&*long, file("x"))]), "3900"),
+            (sh("true").outputs(&[&long]), "3900"),
+            (sh("true").outputs(&[&deep]), "256"),
+        ]
+    };
+    let yard = Yard::new("").await;
+    for (job, _) in jobs(0) {
+        assert_eq!(yard.stdout(&job).await, "");
+    }
+    assert_invalid(jobs(1)).await;
+}
+
+#[tokio::test]
 async fn a_missing_action_fails_the_call() {
     let (yard, job) = (Yard::new("").await, sh("true"));
     let status = yard.submit_without(&job, &[job.blob()]).await.err().unwrap();
