@@ -23,6 +23,8 @@ mod targets;
 mod upstream;
 mod why;
 
+// Unit tests have one that counts.
+#[cfg(not(test))]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

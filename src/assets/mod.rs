@@ -1,6 +1,8 @@
 //! The Remote Asset API: content of the CAS by URI, pushed by a client or downloaded by us. docs/assets.md is its manual.
 
 mod download;
+#[cfg(test)]
+mod fuzz;
 mod hosts;
 mod qualifiers;
 

@@ -6,6 +6,10 @@ pub mod connection;
 pub mod disk;
 pub mod files;
 pub mod flights;
+#[cfg(test)]
+mod fuzz;
+#[cfg(test)]
+pub mod fuzzing;
 pub mod git;
 pub mod http_client;
 pub mod memory;

@@ -131,6 +131,10 @@ impl Cache {
 }
 
 impl Position {
+    fn token(self) -> String {
+        format!("{}-{:x}", self.count, self.checksum)
+    }
+
     fn parse(token: &str) -> Option<Self> {
         let (count, checksum) = token.split_once('-')?;
         Some(Self { count: count.parse().ok()?, checksum: u32::from_str_radix(checksum, 16).ok()? })
@@ -162,7 +166,7 @@ impl Pages {
         while let Some(next) = self.walk.waiting.front() {
             let is_full = page.directories.len() == self.page_size || (bytes > 0 && bytes + next.size > MAX_BATCH);
             if is_full && self.walk.cache.contains(next) {
-                page.next_page_token = format!("{}-{:x}", self.position.count, self.position.checksum);
+                page.next_page_token = self.position.token();
                 return Ok(Some((page, memory)));
             }
             if let Some(data) = self.step().await? {
@@ -172,5 +176,17 @@ impl Pages {
         }
         self.is_over = true;
         Ok(Some((page, memory)))
+    }
+}
+
+#[cfg(test)]
+mod fuzz {
+    #[test]
+    fn page_tokens() {
+        crate::base::fuzzing::text(&["10000-9f3a01bc", "4294967295-0"], |text| {
+            let Some(position) = super::Position::parse(text) else { return false };
+            assert!(super::Position::parse(&position.token()) == Some(position));
+            true
+        });
     }
 }

@@ -94,6 +94,13 @@ impl clap::builder::TypedValueParser for Parser {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            // Without a scheme, these two would be read back as something else.
+            Self::Tcp { host, is_tls: false, .. } if host == "tls" || host == "unix" => {
+                write!(f, "grpc://{}", self.authority())
+            }
+            Self::Unix(path) if path.as_os_str().as_encoded_bytes().starts_with(b"//") => {
+                write!(f, "unix://{}", path.display())
+            }
             Self::Tcp { is_tls, .. } => write!(f, "{}{}", if *is_tls { "tls:" } else { "" }, self.authority()),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }

@@ -274,3 +274,39 @@ impl History {
         .await
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+    use crate::base::clock::ManualClock;
+    use crate::base::fuzzing::{self, accepted};
+
+    fn pager<'a>(store: &'a store::Store, token: &'a str) -> Pager<'a> {
+        Pager { log: &store.log, instance: "", size: 1, token, in_flight: Box::new(|_, _| Vec::new()) }
+    }
+
+    #[test]
+    fn filters_and_page_tokens() {
+        let (folder, scopes) = (tempfile::tempdir().unwrap(), ["host".into()]);
+        let store = store::Store::for_test(folder.path(), Vec::new(), &ManualClock::new());
+        let samples = [
+            "a/executions status=queued",
+            "executions toolInvocationId=a",
+            "a/b/toolInvocations correlatedInvocationsId=ci://ada:hunter2@box#0f8fad5b-d9cb-469f-a165-70867728950e",
+            "correlatedInvocations host=a",
+        ];
+        fuzzing::text(&samples, |text| {
+            let (name, filter) = text.split_once(' ').unwrap_or((text, ""));
+            let (_, Some(list)) = split_name(&store.log, name, &scopes).unwrap() else { return false };
+            let page = pager(&store, "").filtered(list, filter, &scopes).inspect_err(|error| {
+                assert!(matches!(error, Error::Invalid(why) if !why.contains("://ada:hunter2@box")), "{error}");
+            });
+            accepted(page).is_some()
+        });
+        let token = Pager::token(b"list", b"member");
+        fuzzing::text(&[&token], |text| {
+            let start = accepted(pager(&store, text).start(b"list")).filter(|_| !text.is_empty());
+            start.map(|start| assert_eq!((text, &start[..]), (&*token, &b"member\0"[..]))).is_some()
+        });
+    }
+}

@@ -5,6 +5,8 @@ mod costs;
 mod error;
 mod event;
 mod forward;
+#[cfg(test)]
+mod fuzz;
 mod hierarchy;
 mod invocation;
 mod lookups;

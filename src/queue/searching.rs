@@ -222,3 +222,20 @@ impl Queue {
         .await
     }
 }
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+    use crate::base::fuzzing;
+
+    #[test]
+    fn cursors() {
+        let samples = [0, 0x7fe5_1234_abcd_0010, i64::MAX].map(|id| cursor(SEARCH, Id(id)));
+        fuzzing::text(&samples, |text| {
+            assert!(text.is_empty() || parse_cursor(PEEK, text).is_err() || text.starts_with(PEEK));
+            let id = parse_cursor(SEARCH, text).ok().flatten();
+            assert_eq!(id.is_some(), samples.iter().any(|sample| sample == text));
+            id.is_some()
+        });
+    }
+}

@@ -1,5 +1,7 @@
 //! SQLite and PostgreSQL: users' queries within bounds, and our own statements in either dialect.
 
+#[cfg(test)]
+mod fuzz;
 mod idiom;
 mod postgres;
 pub mod query;

@@ -169,3 +169,45 @@ fn a_record_from_the_future_goes_with_the_one_after_it() {
     clock.advance(DAY);
     assert_eq!(tables(&store), (2, 0));
 }
+
+mod fuzz {
+    use super::*;
+    use crate::base::fuzzing;
+
+    /// The first line, and the items without their compression.
+    fn backup() -> (Vec<u8>, Vec<u8>) {
+        let (folder, clock, mut backup) = (tempfile::tempdir().unwrap(), ManualClock::new(), Vec::new());
+        let store = open(folder.path(), Retention { max_counted: 2, ..ROOMY }, &["far"], false, &clock);
+        [1, 300, 20].into_iter().for_each(|length| _ = append(&store, &length.to_string(), length));
+        store.log.followers[0].cursor.store(1, Relaxed);
+        store.settle().unwrap();
+        store.back_up(&mut backup, &|_, _| {}).unwrap();
+        let items = backup.split_off(backup.iter().position(|&byte| byte == b'\n').unwrap() + 1);
+        (backup, items)
+    }
+
+    fn restores(backup: &[u8]) -> bool {
+        let folder = tempfile::tempdir().unwrap();
+        let restored = Store::restore(folder.path(), backup);
+        restored.and_then(|it| it.finish(vec![Box::new(Counting)], &|_, _| {})).is_ok()
+    }
+
+    #[test]
+    fn damaged_backups() {
+        let (line, items) = backup();
+        let plain = zstd::decode_all(&items[..]).unwrap();
+        fuzzing::run(30, &[[&line[..], &items].concat()], |backup| {
+            let items = backup.splitn(2, |&byte| byte == b'\n').last().unwrap();
+            restores(backup).then(|| assert_eq!(zstd::decode_all(items).unwrap(), plain)).is_some()
+        });
+    }
+
+    /// Items are taken before the checksum at the end is known.
+    #[test]
+    fn items_of_backups() {
+        let (line, items) = backup();
+        fuzzing::run(30, &[zstd::decode_all(&items[..]).unwrap()], |items| {
+            restores(&[&line[..], &zstd::bulk::compress(items, 1).unwrap()].concat())
+        });
+    }
+}

@@ -22,10 +22,15 @@ pub struct TargetKey {
     pub configuration: String,
 }
 
+/// serde repeats a wrong text whole, and gRPC clients refuse messages of more than a few KiB.
+fn explain(error: &serde_json::Error) -> String {
+    error.to_string().chars().take(500).collect()
+}
+
 impl TargetKey {
     pub fn parse(blob: &[u8]) -> Result<Self, Error> {
         let wrong = |why: String| Error::MalformedKey(format!("the target cache key is malformed: {why}"));
-        let json = |error: serde_json::Error| wrong(error.to_string());
+        let json = |error: serde_json::Error| wrong(explain(&error));
         let KeyText { repo_key, target_name, effective_config } = serde_json::from_slice(blob).map_err(json)?;
         let (module, name): (String, String) = serde_json::from_str(&target_name).map_err(json)?;
         serde_json::from_str::<BTreeMap<String, serde::de::IgnoredAny>>(&effective_config).map_err(json)?;
@@ -91,7 +96,7 @@ impl From<Root> for [String; 3] {
 impl Graph {
     pub fn parse(blob: &[u8]) -> Result<Self, Error> {
         let wrong = |why: String| Error::Invalid(format!("the repositories are not content-fixed: {why}"));
-        let graph: Self = serde_json::from_slice(blob).map_err(|error| wrong(error.to_string()))?;
+        let graph: Self = serde_json::from_slice(blob).map_err(|error| wrong(explain(&error)))?;
         if graph.0.contains_key("0") { Ok(graph) } else { Err(wrong("none is named \"0\"".into())) }
     }
 
@@ -121,7 +126,7 @@ impl Graph {
 /// Returns the list as an analyser takes it, unless it is empty.
 pub fn check_dispatch(blob: &[u8], allowed: &[String]) -> Result<Option<String>, Error> {
     let list: Vec<(BTreeMap<String, String>, String)> = serde_json::from_slice(blob)
-        .map_err(|error| Error::Invalid(format!("the dispatch list is malformed: {error}")))?;
+        .map_err(|error| Error::Invalid(format!("the dispatch list is malformed: {}", explain(&error))))?;
     match list.iter().find(|(_, address)| !allowed.contains(address)) {
         Some((_, address)) => Err(Error::Unmet(format!(
             "the dispatch list names {}, which is not in the setting just.dispatch_to",

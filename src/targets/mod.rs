@@ -4,6 +4,8 @@ mod analyser;
 mod endpoint;
 mod error;
 mod export;
+#[cfg(test)]
+mod fuzz;
 mod key;
 mod miss;
 mod roots;

@@ -43,8 +43,9 @@ fn next_entry(log: &mut impl Read) -> Option<ExecLogEntry> {
             length |= u64::from(byte[0] & 0x7f) << shift;
         }
     }
-    let mut entry = vec![0; Some(length).filter(|&length| length <= LARGEST_ENTRY)? as usize];
-    log.read_exact(&mut entry).ok()?;
+    let mut entry = Vec::new();
+    let read = log.take(Some(length).filter(|&length| length <= LARGEST_ENTRY)?).read_to_end(&mut entry);
+    read.ok().filter(|&read| read as u64 == length)?;
     Some(decode_nested(entry.into()).unwrap_or_default())
 }
 

@@ -7,6 +7,8 @@
 mod description;
 mod execution_log;
 mod following;
+#[cfg(test)]
+mod fuzz;
 mod inputs;
 mod judging;
 mod notes;

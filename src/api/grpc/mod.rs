@@ -10,6 +10,8 @@ mod cas;
 mod errors;
 mod execution;
 mod framing;
+#[cfg(test)]
+mod fuzz;
 mod history;
 mod just_serve;
 mod partitions;

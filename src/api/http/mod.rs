@@ -3,6 +3,8 @@
 mod buildbucket;
 mod cache;
 mod errors;
+#[cfg(test)]
+mod fuzz;
 mod webdav;
 
 pub use cache::get as get_item;

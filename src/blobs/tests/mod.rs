@@ -2,6 +2,7 @@
 
 mod eviction;
 mod faults;
+mod fuzz;
 mod model;
 
 use super::disk::{Disk, RealDisk, Wait};

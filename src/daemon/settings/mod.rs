@@ -2,6 +2,8 @@
 
 mod access;
 mod execution;
+#[cfg(test)]
+mod fuzz;
 mod history;
 mod just;
 mod queue;

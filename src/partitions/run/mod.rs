@@ -3,6 +3,8 @@
 mod attempt;
 mod discover;
 mod execute;
+#[cfg(test)]
+mod fuzz;
 mod graph;
 mod plan;
 mod programs;

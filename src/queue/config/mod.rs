@@ -72,9 +72,11 @@ impl Bucket {
 
     /// This bucket alone, since others in its file may be secret.
     pub fn to_text(&self) -> String {
+        // The only escapes that our parser reads.
+        let quoted = |name: &str| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\""));
         let acl = |Acl { role, grantee }: &Acl| match grantee {
-            Grantee::Group(name) => format!("acls {{\n  role: {}\n  group: {name:?}\n}}\n", role.word()),
-            Grantee::Identity(name) => format!("acls {{\n  role: {}\n  identity: {name:?}\n}}\n", role.word()),
+            Grantee::Group(name) => format!("acls {{\n  role: {}\n  group: {}\n}}\n", role.word(), quoted(name)),
+            Grantee::Identity(name) => format!("acls {{\n  role: {}\n  identity: {}\n}}\n", role.word(), quoted(name)),
         };
         format!("name: {:?}\n{}", self.name, self.acls.iter().map(acl).collect::<String>())
     }

@@ -5,6 +5,7 @@ use super::{Acl, Bucket, Source};
 use crate::base::files::read_text;
 use crate::base::text::{decode_file, quote};
 use crate::queue::build::Role;
+use std::collections::HashSet;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -89,23 +90,23 @@ fn unknown(field: &Field, known: &str) -> String {
 }
 
 fn buckets(text: &str, source: &Arc<Source>) -> Result<Vec<Arc<Bucket>>, String> {
-    let mut buckets = Vec::<Arc<Bucket>>::new();
+    let (mut buckets, mut names) = (Vec::new(), HashSet::new());
     for field in text::parse(text)? {
         let (mut name, mut acls) = ("", Vec::new());
-        match field.name.as_str() {
+        match &*field.name {
             "buckets" => {}
             "builder_mixins" => continue,
             _ => return Err(unknown(&field, "buckets")),
         }
         for part in field.message()? {
-            match part.name.as_str() {
+            match &*part.name {
                 "name" => name = part.scalar()?,
                 "acls" => acls.push(acl(part)?),
                 "swarming" => {}
                 _ => return Err(unknown(part, "name and acls")),
             }
         }
-        if buckets.iter().any(|earlier| earlier.name == name) {
+        if !names.insert(name.to_owned()) {
             return Err(field.wrong(format_args!("the bucket {} is listed twice", quote(name))));
         }
         buckets.push(Bucket::new(name, acls, source.clone()).map_err(|why| field.wrong(why))?);
@@ -119,7 +120,7 @@ fn buckets(text: &str, source: &Arc<Source>) -> Result<Vec<Arc<Bucket>>, String>
 fn acl(field: &Field) -> Result<Acl, String> {
     let (mut role, mut group, mut identity) = (Role::Reader.word(), None, None);
     for part in field.message()? {
-        match part.name.as_str() {
+        match &*part.name {
             "role" => role = part.scalar()?,
             "group" => group = Some(part.scalar()?),
             "identity" => identity = Some(part.scalar()?),
@@ -129,4 +130,40 @@ fn acl(field: &Field) -> Result<Acl, String> {
     let numbered =
         role.parse().ok().and_then(|number: usize| [Role::Reader, Role::Scheduler, Role::Writer].get(number).copied());
     Acl::new(numbered.map_or(role, |role| role.word()), group, identity).map_err(|why| field.wrong(why))
+}
+
+#[cfg(test)]
+mod fuzz {
+    use super::*;
+    use crate::base::fuzzing;
+
+    #[test]
+    fn bucket_files() {
+        let samples = [
+            "# Café\nbuckets {\n  name: 'a.try'\n  acls: { role: SCHEDULER, group: \"pot\" \"ters\" }\n}\n",
+            "buckets: [<name: \"a\"; acls { role: 2 identity: 'k\\'m' }>, { name: b swarming { tags: [1, 2, 3] } }]",
+        ];
+        fuzzing::text(&samples, |text| match buckets(text, &Arc::default()) {
+            Ok(found) => {
+                for shown in found.iter().map(|bucket| bucket.to_text()) {
+                    assert_eq!(
+                        buckets(&format!("buckets {{ {shown} }}"), &Arc::default()).unwrap()[0].to_text(),
+                        shown
+                    );
+                }
+                true
+            }
+            Err(why) => {
+                let line: usize = why.strip_prefix("line ").unwrap().split(':').next().unwrap().parse().unwrap();
+                assert!(line <= text.split('\n').count() && why.len() < 8 << 10, "{why}");
+                false
+            }
+        });
+    }
+
+    #[test]
+    fn a_long_name_is_not_copied_for_each_item_of_its_list() {
+        let text = format!("builder_mixins {{ {}: [{}] }}", "n".repeat(10_000), "1,".repeat(5000));
+        assert!(fuzzing::bounded(text.as_bytes(), || buckets(&text, &Arc::default())).is_ok());
+    }
 }

@@ -1,11 +1,13 @@
 //! Protobuf's text format, read without a schema.
 
 use crate::base::text::quote;
+use std::rc::Rc;
 
 const DEEPEST: usize = 32;
 
 pub struct Field {
-    pub name: String,
+    /// The items of a list share it.
+    pub name: Rc<str>,
     pub line: usize,
     pub value: Value,
 }
@@ -87,7 +89,7 @@ impl Parser<'_> {
             Some(end) => self.takes(end),
             None => self.peek().is_none(),
         } {
-            let (name, line) = (self.word("a field's name")?, self.line);
+            let (name, line) = (Rc::<str>::from(self.word("a field's name")?), self.line);
             self.takes(':');
             let is_list = self.takes('[');
             while !(is_list && self.takes(']')) {
@@ -123,7 +125,8 @@ impl Parser<'_> {
                 None | Some('\n') => return Err("a string is not closed".into()),
                 Some('\\') => match characters.next() {
                     Some(plain @ ('"' | '\'' | '\\')) => text.push(plain),
-                    other => text.extend(['\\'].into_iter().chain(other)),
+                    None | Some('\n') => return Err("a string is not closed".into()),
+                    Some(other) => text.extend(['\\', other]),
                 },
                 Some(next) if next == mark => break,
                 Some(next) => text.push(next),

@@ -3,6 +3,7 @@
 mod archives;
 mod exports;
 mod fixtures;
+mod fuzz;
 mod git_store;
 mod native;
 mod packing;
