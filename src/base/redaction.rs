@@ -1,13 +1,17 @@
 //! Taking secrets out of command lines and console output. A doubt is settled by removing more.
 
 use super::uri::without_password;
+use std::borrow::Cow;
 
 pub const REMOVED: &str = "<removed>";
 const SECRET_WORDS: [&str; 9] =
     ["token", "secret", "password", "passwd", "passphrase", "credential", "apikey", "authorization", "cookie"];
 /// A shorter value would be found by chance in other text.
 const SHORTEST_LEARNT: usize = 8;
+const LONGEST_LEARNT: usize = 4096;
 const MOST_LEARNT: usize = 200;
+/// A user name of this length in a URL is taken for a token, which is how git's hosts want one.
+const SHORTEST_TOKEN: usize = 20;
 
 pub fn is_secret_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
@@ -21,6 +25,17 @@ fn hides_values(flag: &str) -> bool {
     flag.starts_with("--") && ["_header", "_headers", "_env"].iter().any(|end| flag.ends_with(end))
 }
 
+fn without_credentials(word: &str) -> String {
+    let word = without_password(word);
+    let clean = word.split("://").enumerate().map(|(place, rest)| match rest.split_once('@') {
+        Some((user, host)) if place > 0 && user.len() >= SHORTEST_TOKEN && !user.contains(['/', '?', '#']) => {
+            format!("{REMOVED}@{host}")
+        }
+        _ => rest.into(),
+    });
+    clean.collect::<Vec<_>>().join("://")
+}
+
 /// It remembers the secrets that it has seen in arguments, and removes them wherever they turn up again.
 #[derive(Default)]
 pub struct Redactor {
@@ -30,9 +45,11 @@ pub struct Redactor {
 impl Redactor {
     fn learn(&mut self, secret: &str) {
         // "Bearer TOKEN" may come again without its first word.
-        let secret = secret.rsplit(' ').next().unwrap_or_default();
-        let is_new = self.learnt.len() < MOST_LEARNT && !self.learnt.iter().any(|known| known == secret);
-        self.learnt.extend((secret.len() >= SHORTEST_LEARNT && is_new).then(|| secret.into()));
+        for secret in [secret, secret.rsplit(' ').next().unwrap_or_default()] {
+            let secret = &secret[..secret.floor_char_boundary(LONGEST_LEARNT)];
+            let is_new = self.learnt.len() < MOST_LEARNT && !self.learnt.iter().any(|known| known == secret);
+            self.learnt.extend((secret.len() >= SHORTEST_LEARNT && is_new).then(|| secret.into()));
+        }
     }
 
     pub fn arguments(&mut self, arguments: &[String]) -> Vec<String> {
@@ -110,7 +127,7 @@ impl Redactor {
         const OUR_TOKEN: &str = "byt_";
         let text = self.without_learnt(text);
         let clean = text.split_inclusive(char::is_whitespace).map(|word| {
-            let word = if word.contains("://") { without_password(word) } else { word.into() };
+            let word: Cow<'_, str> = if word.contains("://") { without_credentials(word).into() } else { word.into() };
             let Some((before, after)) = word.split_once(OUR_TOKEN) else { return word };
             let rest = after.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
             if after.len() - rest.len() >= 32 { format!("{before}{REMOVED}{rest}").into() } else { word }
@@ -155,6 +172,7 @@ mod tests {
             ),
             ("  DB_PASSWORD=hunter2 \\\n  A=b", "  DB_PASSWORD=<removed> \\\n  A=b"),
             ("[3 / 4] //a:b@c; see https://me:hunter2@host/x", "[3 / 4] //a:b@c; see https://me@host/x"),
+            ("https://ghp_0123456789abcdefghij@host/a/long/path/to/x@1", "https://<removed>@host/a/long/path/to/x@1"),
             ("(byt_0123456789012345678901234567890123456789)", "(<removed>)"),
         ] {
             assert_eq!(redactor.text(given), kept);

@@ -71,7 +71,7 @@ pub fn lines(mut text: &str) -> Vec<Line> {
 }
 
 pub fn plain(text: &str) -> String {
-    lines(text).into_iter().flat_map(|line| line.into_iter().map(|(_, words)| words).chain(["\n".into()])).collect()
+    lines(text).iter().flat_map(|line| line.iter().map(|(_, words)| words.as_str()).chain(["\n"])).collect()
 }
 
 #[cfg(test)]

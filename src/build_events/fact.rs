@@ -21,7 +21,7 @@ pub struct Progress {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Fact {
-    /// All that an earlier run with this id said is void.
+    /// It begins each run. All that an earlier one with this id said is void.
     Reset,
     Started {
         command: String,

@@ -14,7 +14,7 @@ use crate::history::History;
 use crate::store::{self, Record, SqlTables, Store, Table, View, Writer};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 const MOST_STREAMS: usize = 2000;
@@ -34,8 +34,9 @@ pub enum Error {
 pub struct BuildEvents {
     store: Arc<Store>,
     history: Arc<History>,
-    /// By invocation. A client that tries again may have two streams open for a while, which share this.
-    open: Mutex<HashMap<String, Weak<publishing::Shared>>>,
+    /// By invocation. A client that tries again may have two streams open for a while, which share this. That of a
+    /// broken stream stays while there is room, since the log has neither its secrets nor the end of its console.
+    open: Mutex<HashMap<String, Arc<publishing::Shared>>>,
 }
 
 impl BuildEvents {
@@ -45,7 +46,7 @@ impl BuildEvents {
 
     /// Whether its client has a stream open.
     pub fn is_connected(&self, invocation: &str) -> bool {
-        self.open.lock().get(invocation).is_some_and(|shared| shared.strong_count() > 0)
+        self.open.lock().get(invocation).is_some_and(publishing::is_in_use)
     }
 
     /// The console output in these records, of which none may be another domain's. It may wait for the disk.

@@ -3,7 +3,7 @@
 use super::fact::{Fact, Progress};
 use super::reduction::Reducer;
 use super::{BuildEvents, Error, MOST_STREAMS, index_key};
-use crate::access::Caller;
+use crate::access::{Caller, Need};
 use crate::base::background::blocking;
 use crate::base::size::{KIB, MIB, Size};
 use crate::history::label;
@@ -54,8 +54,12 @@ impl Event {
     }
 }
 
-/// `None` until it has been read from the log.
+/// `None` until it has been read from the log, and after the last event.
 pub type Shared = tokio::sync::Mutex<Option<State>>;
+
+pub fn is_in_use(shared: &Arc<Shared>) -> bool {
+    Arc::strong_count(shared) > 1
+}
 
 #[derive(Default)]
 pub struct State {
@@ -63,6 +67,8 @@ pub struct State {
     reducer: Reducer,
     /// The latest of the console output that is beyond its bound.
     console_end: String,
+    /// Whether the log has nothing of it.
+    is_new: bool,
 }
 
 pub struct Publisher {
@@ -83,13 +89,14 @@ impl BuildEvents {
         tool: Option<raw::ToolDetails>,
     ) -> Result<Publisher, Error> {
         let (invocation, mut open) = (label(&first.stream.invocation_id), self.open.lock());
-        open.retain(|_, shared| shared.strong_count() > 0);
-        let shared = match open.get(&invocation).and_then(|shared| shared.upgrade()) {
+        let has_room = open.len() < MOST_STREAMS || open.contains_key(&invocation);
+        open.retain(|_, shared| is_in_use(shared) || (has_room && shared.try_lock().is_ok_and(|it| it.is_some())));
+        let shared = match open.get(&invocation).cloned() {
             _ if invocation.is_empty() => return Err(Error::WrongInvocation),
             None if open.len() >= MOST_STREAMS => return Err(Error::TooMany),
             shared => shared.unwrap_or_default(),
         };
-        open.insert(invocation.clone(), Arc::downgrade(&shared));
+        open.insert(invocation.clone(), shared.clone());
         let metadata = raw::RequestMetadata {
             tool_details: tool,
             tool_invocation_id: first.stream.invocation_id.clone().into(),
@@ -119,11 +126,13 @@ impl Publisher {
         let (state, domain) = (shared.take(), self.events.clone());
         let fresh =
             Progress { invocation: self.invocation.clone(), owner: self.caller.name.clone(), ..Progress::default() };
-        let (state, facts) = blocking(move || {
+        let has_ended = events.last().is_some_and(|event| event.is_last);
+        let (state, mut facts) = blocking(move || {
             let mut state = match state {
                 Some(state) => state,
                 None => {
-                    State { progress: domain.progress(&fresh.invocation)?.unwrap_or(fresh.clone()), ..State::default() }
+                    let known = domain.progress(&fresh.invocation)?;
+                    State { is_new: known.is_none(), progress: known.unwrap_or(fresh.clone()), ..State::default() }
                 }
             };
             if state.progress.owner != fresh.owner {
@@ -133,11 +142,14 @@ impl Publisher {
             Ok((state, facts))
         })
         .await?;
-        self.events.history.recorder(self.instance.trim_matches('/'), &self.metadata);
+        self.events.history.file(self.instance.trim_matches('/'), &self.metadata);
+        // Such a log changes the notes on everyone's actions, so it takes one who could have uploaded it.
+        let may_upload = self.caller.permissions.meet(Need::WriteBlobs);
+        facts.retain(|fact| may_upload || !matches!(fact, Fact::ExecutionLog { .. }));
         if !facts.is_empty() {
             let has_execution_log = facts.iter().any(|fact| matches!(fact, Fact::ExecutionLog { .. }));
-            if has_execution_log {
-                // Whoever reads it should have seen the build's lookups.
+            // Whoever reads that should have seen the build's lookups; and no crash may leave events without their invocation.
+            if has_execution_log || facts.iter().any(|fact| matches!(fact, Fact::Reset)) {
                 let history = self.events.history.clone();
                 blocking(move || history.flush_traffic()).await;
             }
@@ -146,7 +158,7 @@ impl Publisher {
             let entry = Entry { topic: Topic::BuildEvents, key: None, body, attachment, is_counted: false };
             self.events.store.append(entry).outcome().await?;
         }
-        *shared = Some(state);
+        *shared = (!has_ended).then_some(state);
         Ok(())
     }
 }
@@ -154,7 +166,7 @@ impl Publisher {
 impl State {
     fn take(&mut self, event: Event, fresh: &Progress) -> Vec<Fact> {
         let mut kept = Vec::new();
-        if event.number == 1 && event.fingerprint != self.progress.fingerprint {
+        if self.is_new || (event.number == 1 && event.fingerprint != self.progress.fingerprint) {
             kept.push(Fact::Reset);
             *self = Self { progress: Progress { fingerprint: event.fingerprint, ..fresh.clone() }, ..Self::default() };
         }
@@ -183,6 +195,7 @@ impl State {
             let end = &mut self.console_end;
             end.push_str(&text.split_off(text.floor_char_boundary(room)));
             end.drain(..end.ceil_char_boundary(end.len().saturating_sub(CONSOLE_END)));
+            end.shrink_to(2 * CONSOLE_END);
             if room > 0 {
                 text += &format!("\n[The log is longer than {}. Only its end follows.]\n", Size(CONSOLE_START));
             }

@@ -18,9 +18,12 @@ fn insert(connection: &Connection, id: &str, sequence: i64, fact: Fact) -> rusql
         run(connection, &format!("UPDATE invocation_outcomes SET {column} = ? WHERE invocation_id = ?"), [&value, id])
     };
     match fact {
-        Fact::Reset => TABLES.iter().try_for_each(|table| {
-            run(connection, &format!("DELETE FROM invocation_{table} WHERE invocation_id = ?"), [id])
-        }),
+        Fact::Reset => {
+            for table in TABLES {
+                run(connection, &format!("DELETE FROM invocation_{table} WHERE invocation_id = ?"), [id])?;
+            }
+            run(connection, "INSERT INTO invocation_outcomes (invocation_id, sequence) VALUES (?, ?)", params![id, sequence])
+        }
         Fact::Started { command, time_ms } => set("command", command).and(set("started_at", timestamp(time_ms))),
         Fact::Patterns(patterns) => set("patterns", patterns),
         Fact::User(name) => set("username", name),
@@ -70,16 +73,11 @@ impl SqlTables for Tables {
         let (Some(Progress { invocation, .. }), sequence) = (Progress::of(record), record.sequence as i64) else {
             return Ok(());
         };
-        let begin = "INSERT OR IGNORE INTO invocation_outcomes (invocation_id, sequence) VALUES (?, ?)";
-        run(connection, begin, params![invocation, sequence])?;
-        for fact in facts(log, record) {
-            let is_reset = matches!(fact, Fact::Reset);
-            insert(connection, &invocation, sequence, fact)?;
-            if is_reset {
-                run(connection, begin, params![invocation, sequence])?;
-            }
-        }
-        Ok(())
+        // What is left of a run whose beginning has been pruned makes no rows.
+        let query = "SELECT 1 FROM invocation_outcomes WHERE invocation_id = ?";
+        let has_begun = connection.prepare_cached(query)?.exists([&invocation])?;
+        let mut facts = facts(log, record).into_iter().skip_while(|fact| !has_begun && !matches!(fact, Fact::Reset));
+        facts.try_for_each(|fact| insert(connection, &invocation, sequence, fact))
     }
 
     fn keyed(&self) -> KeyedTables {

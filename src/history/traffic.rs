@@ -202,6 +202,13 @@ impl History {
         self.options.traffic
     }
 
+    /// Files an invocation in the hierarchy, even if cache calls are not recorded.
+    pub fn file(&self, instance: &str, metadata: &RequestMetadata) {
+        if let Some(gathered) = self.traffic.find(instance, metadata) {
+            gathered.lock().touch(&self.clock);
+        }
+    }
+
     /// Files the call's invocation in the hierarchy. `None` if it names none.
     pub fn recorder(&self, instance: &str, metadata: &RequestMetadata) -> Option<Recorder> {
         if !self.options.traffic || metadata.tool_invocation_id.is_empty() {
