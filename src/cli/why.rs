@@ -5,6 +5,7 @@ use super::{print, print_json};
 use crate::base::text::{counted, printable};
 use crate::proto::buildyard::{ExplainMissesRequest, Miss, history_client::HistoryClient};
 use anyhow::Result;
+use percent_encoding::percent_decode_str;
 use std::collections::HashMap;
 
 /// Of the actions that share their reasons.
@@ -25,7 +26,8 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { invocation, label, all, target }: Arguments) -> Result<()> {
-    let invocation_id = invocation.rsplit_once("/invocations/").map_or(&*invocation, |(_, id)| id).into();
+    let in_link = invocation.rsplit_once("/invocations/").and_then(|(_, rest)| rest.split(['/', '?', '#']).next());
+    let invocation_id = in_link.map_or(invocation.clone(), |id| percent_decode_str(id).decode_utf8_lossy().into());
     let request = ExplainMissesRequest { invocation_id, target: label.clone().unwrap_or_default() };
     let (mut parts, mut misses) =
         (HistoryClient::new(target.connect().await?).explain_misses(request).await?.into_inner(), Vec::new());

@@ -90,7 +90,7 @@ impl Description {
         };
         let others = [
             ("working directory", command.working_directory.clone()),
-            ("timeout", action.timeout.map(|time| time.to_string()).unwrap_or_default()),
+            ("timeout", action.timeout.map(|time| format!("{time:?}")).unwrap_or_default()),
             ("salt", const_hex::encode(key([&action.salt[..]]))),
         ];
         Self {

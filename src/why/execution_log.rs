@@ -19,6 +19,11 @@ const LONGEST_LOG: u64 = 2 * GIB;
 const LARGEST_ENTRY: u64 = 64 * MIB;
 const MOST_ENTRIES: usize = 2_000_000;
 const MOST_PATH_BYTES: usize = 256 << 20;
+const LONGEST_PATH: usize = 4096;
+/// Of all sets together. Naming an entry takes a byte or two, and stands for its whole path.
+const MOST_MEMBER_BYTES: usize = 4_000_000_000;
+/// What a member of a set takes besides its path.
+const MEMBER_BYTES: usize = 48;
 
 /// An entry that later ones can name.
 enum Named {
@@ -27,12 +32,20 @@ enum Named {
     Node(String, Key),
 }
 
+impl Named {
+    fn path(&self) -> &str {
+        let (Self::File(path, _) | Self::Node(path, _)) = self;
+        path
+    }
+}
+
 struct Reading<'a> {
     notes: Notes<'a>,
     /// The instance, the invocation and the time.
     base: Sighting<'a>,
     named: HashMap<u32, Named>,
     path_bytes: usize,
+    member_bytes: usize,
 }
 
 fn next_entry(log: &mut impl Read) -> Option<ExecLogEntry> {
@@ -56,15 +69,17 @@ fn file(file: File) -> (String, Fingerprint) {
 /// Takes as much as is sound.
 pub fn read(notes: Notes<'_>, base: Sighting<'_>, log: &[u8]) -> rusqlite::Result<()> {
     let Ok(decoder) = zstd::Decoder::with_buffer(log) else { return Ok(()) };
-    let (mut log, mut reading) =
-        (BufReader::new(decoder.take(LONGEST_LOG)), Reading { notes, base, named: HashMap::new(), path_bytes: 0 });
+    let (mut log, mut reading) = (
+        BufReader::new(decoder.take(LONGEST_LOG)),
+        Reading { notes, base, named: HashMap::new(), path_bytes: 0, member_bytes: 0 },
+    );
     for ExecLogEntry { id, r#type } in std::iter::from_fn(|| next_entry(&mut log)).take(MOST_ENTRIES) {
-        if let Some(named) = r#type.map(|entry| reading.take(entry)).transpose()?.flatten() {
-            let (Named::File(path, _) | Named::Node(path, _)) = &named;
-            reading.path_bytes += path.len();
+        let named = r#type.map(|entry| reading.take(entry)).transpose()?.flatten();
+        if let Some(named) = named.filter(|named| named.path().len() <= LONGEST_PATH) {
+            reading.path_bytes += named.path().len();
             reading.named.insert(id, named);
         }
-        if reading.path_bytes > MOST_PATH_BYTES {
+        if reading.path_bytes > MOST_PATH_BYTES || reading.member_bytes > MOST_MEMBER_BYTES {
             break;
         }
     }
@@ -106,15 +121,13 @@ impl Reading<'_> {
     }
 
     /// Returns the path of a set, which has none.
-    fn include(&self, node: &mut Node, ids: impl Iterator<Item = u32>) -> String {
-        let mut room = MOST_PATH_BYTES;
+    fn include(&mut self, node: &mut Node, ids: impl Iterator<Item = u32>) -> String {
+        let limit = self.member_bytes + MOST_PATH_BYTES;
         for named in ids.filter_map(|id| self.named.get(&id)) {
+            self.member_bytes += MEMBER_BYTES + named.path().len();
             match named {
-                Named::File(path, content) if path.len() <= room => {
-                    room -= path.len();
-                    node.files.push((path.clone(), *content));
-                }
-                Named::File(..) => break,
+                _ if self.member_bytes > limit => break,
+                Named::File(path, content) => node.files.push((path.clone(), *content)),
                 Named::Node(_, child) => node.children.push((String::new(), *child)),
             }
         }
@@ -128,9 +141,7 @@ impl Reading<'_> {
     fn spawn(&self, spawn: &Spawn) -> rusqlite::Result<()> {
         let outputs = spawn.outputs.iter().filter_map(|output| match output.r#type.as_ref()? {
             output::Type::InvalidOutputPath(path) => Some(path.clone()),
-            output::Type::OutputId(id) => {
-                self.named.get(id).map(|(Named::File(path, _) | Named::Node(path, _))| path.clone())
-            }
+            output::Type::OutputId(id) => self.named.get(id).map(|named| named.path().into()),
         });
         let (notes, description) = (self.notes, Description::of_spawn(spawn, outputs.collect()));
         let digest = spawn.digest.clone().unwrap_or_default();

@@ -89,7 +89,15 @@ impl Follower {
         }
     }
 
-    fn with<T>(&mut self, work: impl FnOnce(&Self, &Connection) -> Result<T, Error>) -> Result<T, Error> {
+    /// Runs `work` again on a new file if this one fails it.
+    fn with<T>(&mut self, work: impl Fn(&Self, &Connection) -> Result<T, Error>) -> Result<T, Error> {
+        match self.attempt(&work) {
+            Err(error) if is_lasting(&error) => self.attempt(&work),
+            outcome => outcome,
+        }
+    }
+
+    fn attempt<T>(&mut self, work: impl FnOnce(&Self, &Connection) -> Result<T, Error>) -> Result<T, Error> {
         let connection = self.connection()?;
         let outcome = work(self, &connection);
         self.connection = Some(connection);
@@ -99,7 +107,7 @@ impl Follower {
         outcome
     }
 
-    pub fn with_connection<T>(&mut self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
+    pub fn with_connection<T>(&mut self, work: impl Fn(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
         self.with(|_, connection| Ok(work(connection)?))
     }
 
@@ -115,7 +123,7 @@ impl Follower {
             let (notes, began, mut cursor) = (Notes { connection, today }, Instant::now(), follower.cursor.max(end));
             let transaction = connection.unchecked_transaction()?;
             // A record that cannot be read is reported by those who need it.
-            for record in follower.log.records(follower.cursor..end).map_while(Result::ok) {
+            for record in follower.log.records(follower.cursor.min(end)..end).map_while(Result::ok) {
                 follower.take(notes, &record)?;
                 if began.elapsed() > SLICE {
                     cursor = record.sequence + 1;
@@ -197,7 +205,7 @@ impl Follower {
                         ..base
                     };
                     match lookup.outcome {
-                        Outcome::Miss => notes.missed(&it).map(drop)?,
+                        Outcome::Miss => notes.missed(&it)?,
                         Outcome::Hit => self.noted(notes, &it)?.map_or(Ok(()), |known| notes.hit(&it, &known))?,
                         Outcome::Stored => {
                             self.noted(notes, &it)?.map_or(Ok(()), |_| notes.ran(&it, State::Stored, false))?
@@ -240,12 +248,13 @@ impl Follower {
         proto::decode(self.runtime.block_on(self.cache.read_message(&digest)).ok()?.0).ok()
     }
 
-    /// Notes what the action is, unless that has been done. `None` unless its Action is in the CAS.
+    /// Notes what the action is, unless that has been done. `None` if it cannot be, for lack of its Action.
     fn noted(&self, notes: Notes<'_>, it: &Sighting<'_>) -> rusqlite::Result<Option<Known>> {
-        let Some(digest) = self.cache.find_by_bytes(it.hash, it.size) else { return Ok(None) };
+        // A hit renews the result but not the Action, which is therefore evicted first.
         if let Some(known) = notes.known(it.key())? {
             return Ok(Some(known));
         }
+        let Some(digest) = self.cache.find_by_bytes(it.hash, it.size) else { return Ok(None) };
         let child = |wire: &Option<reapi::Digest>| Digest::from_wire(Some(digest.hash.function()), wire.as_ref()?).ok();
         let Some(action) = self.message::<reapi::Action>(digest) else { return Ok(None) };
         let Some(command) = child(&action.command_digest).and_then(|digest| self.message(digest)) else {

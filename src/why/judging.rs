@@ -6,6 +6,8 @@ use super::notes::{Key, Known, Notes, State, action_key, key};
 use rusqlite::params;
 
 const ASK_FOR_LOG: &str = "Bazel's --execution_log_compact_file=FILE with --bes_backend";
+const EVICTED: &str = "its result, or an output of that, has been evicted; a larger cache.max_size keeps more";
+const UNASKED: &str = "its client had it run without looking for its result, as for --nocache_test_results";
 
 /// An action, as one invocation met it.
 #[derive(Clone, Copy)]
@@ -33,6 +35,13 @@ impl Verdict {
         Self { cause, reasons: vec![reason.into()], previous: None, follows: 0 }
     }
 
+    fn at_first(known: Option<&Known>, miss_ms: u64) -> Self {
+        known.and_then(|known| Self::of_repeat(known, miss_ms)).unwrap_or_else(|| {
+            let reason = "no result of it is on record, and its client has not said what it was";
+            Self::new(Cause::Unknown, format!("{reason}; {ASK_FOR_LOG} would"))
+        })
+    }
+
     /// For an action that has run before.
     fn of_repeat(known: &Known, miss_ms: u64) -> Option<Self> {
         Some(match known.state {
@@ -40,10 +49,7 @@ impl Verdict {
             State::Stored if known.state_ms > miss_ms => {
                 Self::new(Cause::NeverBuilt, "another build was making it at the same time")
             }
-            State::Stored => Self::new(
-                Cause::Evicted,
-                "its result, or an output of that, has been evicted; a larger cache.max_size keeps more",
-            ),
+            State::Stored => Self::new(Cause::Evicted, EVICTED),
             State::Purged => Self::new(Cause::Purged, "its result was removed with `buildyard purge`"),
             State::Failed => Self::new(Cause::Uncacheable, "it failed the last time, and failures are not cached"),
             State::Unstored => Self::new(Cause::NeverBuilt, "it has run before, but that client stored no result"),
@@ -104,15 +110,11 @@ impl Notes<'_> {
         Ok(self.connection.last_insert_rowid())
     }
 
-    pub fn missed(self, it: &Sighting<'_>) -> rusqlite::Result<i64> {
-        let repeat = self.known(it.key())?.and_then(|known| Verdict::of_repeat(&known, it.time_ms));
-        let unknown = || {
-            Verdict::new(
-                Cause::Unknown,
-                format!("no result of it is on record, and its client has not said what it was; {ASK_FOR_LOG} would"),
-            )
-        };
-        self.add_miss(it, it.key(), repeat.unwrap_or_else(unknown))
+    /// For a lookup that missed. It may be logged after the execution that it led to.
+    pub fn missed(self, it: &Sighting<'_>) -> rusqlite::Result<()> {
+        let statement = "UPDATE misses SET cause = ?, reasons = ? WHERE invocation = ? AND key = ? AND reasons = ?";
+        self.run(statement, params![Cause::Evicted as u8, EVICTED, it.invocation, it.key(), UNASKED])?;
+        self.add_miss(it, it.key(), Verdict::at_first(self.known(it.key())?.as_ref(), it.time_ms)).map(drop)
     }
 
     /// For a hit on an action that has been noted.
@@ -143,7 +145,8 @@ impl Notes<'_> {
     pub fn ran(self, it: &Sighting<'_>, state: State, is_miss: bool) -> rusqlite::Result<()> {
         let Some((known, description)) = self.known(it.key())?.zip(self.description(it.key())?) else { return Ok(()) };
         if is_miss && !it.invocation.is_empty() {
-            self.missed(it)?;
+            let verdict = Some(Verdict::at_first(Some(&known), it.time_ms)).filter(|it| it.cause != Cause::Evicted);
+            self.add_miss(it, it.key(), verdict.unwrap_or_else(|| Verdict::new(Cause::Uncacheable, UNASKED)))?;
         }
         if let Some((number, is_judged)) = self.find_miss(it, it.key())? {
             if description.is_cacheable == Some(false) {

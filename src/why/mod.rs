@@ -81,7 +81,7 @@ impl Why {
     /// Runs `work` once all that has happened so far is noted.
     async fn with_notes<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
         let (turn, follower, history) =
             (self.turns.clone().acquire_owned().await, self.follower.clone(), self.history.clone());

@@ -1,6 +1,7 @@
 //! Reading the verdicts back.
 
 use super::{CAUSE_NAMES, Why};
+use crate::base::text::quote;
 use crate::history::{Error, label};
 use crate::proto::buildyard::Miss;
 use rusqlite::{Connection, Row, params};
@@ -59,7 +60,22 @@ impl Why {
         let (invocation, target) = (label(invocation), label(target));
         let condition =
             "(?2 IN ('', target) OR number IN (SELECT follows FROM misses WHERE invocation = ?1 AND target = ?2))";
-        self.with_notes(move |connection| page(connection, &invocation, condition, &target, part)).await
+        let id = invocation.clone();
+        let noted = self.with_notes(move |connection| {
+            let has_any = connection.prepare_cached("SELECT 1 FROM misses WHERE invocation = ?")?.exists([&id])?;
+            has_any.then(|| page(connection, &id, condition, &target, part.clone())).transpose()
+        });
+        if let Some(misses) = noted.await? {
+            return Ok(misses);
+        }
+        let (name, query) = (quote(&invocation), "SELECT sum(misses) FROM invocations WHERE id = ?");
+        let counted =
+            self.history.read(move |connection| Ok(connection.query_row(query, [&invocation], |row| row.get(0))?));
+        match counted.await? {
+            Some(0i64) => Ok(Vec::new()),
+            Some(_) => Err(Error::NotFound(format!("a note on the misses of the invocation {name}"))),
+            None => Err(Error::NotFound(format!("the invocation {name}"))),
+        }
     }
 
     /// With part of the misses that follow from the one numbered `root`, or for 0 from none.
@@ -76,7 +92,7 @@ impl Why {
                     .query_map([&invocation], |row| Ok((cause_name(row.get(0)?), count(row, 1)?)))?
                     .collect::<Result<_, _>>()?,
                 followers: connection.query_row(followers, [&invocation], |row| count(row, 0))?,
-                misses: page(connection, &invocation, "follows = ?2", &(root as i64), part)?,
+                misses: page(connection, &invocation, "follows = ?2", &(root as i64), part.clone())?,
             })
         })
         .await

@@ -114,9 +114,6 @@ pub async fn list_lookups(api: Arc<Api>, mut call: Call) -> Reply {
 pub async fn explain_misses(api: Arc<Api>, mut call: Call) -> Reply {
     let ExplainMissesRequest { invocation_id, target } = call.only_message().await?;
     let misses = api.why.misses(&invocation_id, &target, 0..MOST_MISSES).await?;
-    if misses.is_empty() {
-        api.history.require_invocation(invocation_id).await?;
-    }
     framing::reply_stream(
         stream::iter(misses).chunks(MISSES_PER_MESSAGE).map(|misses| Ok(Framed::message(&Misses { misses }))),
     )

@@ -122,16 +122,6 @@ impl History {
         .await
     }
 
-    pub async fn require_invocation(self: &Arc<Self>, id: String) -> Result<(), Error> {
-        self.read(move |connection| {
-            let is_known = connection.prepare("SELECT 1 FROM invocations WHERE id = ?")?.exists([super::label(&id)])?;
-            is_known
-                .then_some(())
-                .ok_or_else(|| Error::NotFound(format!("the invocation {}", crate::base::text::quote(&id))))
-        })
-        .await
-    }
-
     /// For our own quick queries, which do not wait behind those of users.
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
