@@ -12,6 +12,7 @@ use crate::proto::{self, code_name, reapi};
 use maud::{Markup, html};
 use prost::Message;
 use prost_types::Timestamp;
+use std::time::Duration;
 use tonic::Status;
 
 const SHOWN_OUTPUT: u64 = 64 * KIB;
@@ -176,7 +177,7 @@ fn describe(action: &reapi::Action, command: &reapi::Command) -> Markup {
             ("Environment", lines(variables)),
             ("Platform", lines(properties)),
             ("Working directory", lines(command.working_directory.clone())),
-            ("Timeout", html! { @if let Some(time) = action.timeout { (time) } }),
+            ("Timeout", html! { @if let Some(Ok(time)) = action.timeout.filter(|it| it.seconds >= 0).map(Duration::try_from) { (show::duration(time.as_secs_f64())) } }),
             ("Cacheable", html! { @if action.do_not_cache { "no" } }),
         ]))
     }

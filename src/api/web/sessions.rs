@@ -95,7 +95,8 @@ pub async fn sign_in(api: &Api, head: &Parts, body: &mut Incoming, is_tls: bool)
     let field = |name: &str| url::form_urlencoded::parse(&data).find(|(given, _)| given == name).unwrap_or_default().1;
     // Anything else could lead to another site.
     let next = Some(field("next")).filter(|next| next.starts_with("/ui/") || next.starts_with("/invocations/"));
-    let next = next.filter(|next| next != "/ui/sign-in").unwrap_or("/ui/builds".into());
+    let next =
+        next.filter(|next| next != "/ui/sign-in" && !next.contains(char::is_control)).unwrap_or("/ui/builds".into());
     match api.access.admit(&Peer::Unknown, Some(field("token").trim().as_bytes()), Need::Read) {
         Ok(caller) => with_cookie(redirect(&next), &api.pages.sessions.begin(caller), LIFE, is_tls),
         Err(refusal) => form(StatusCode::UNAUTHORIZED, &next, &refusal.to_string()),

@@ -42,7 +42,8 @@ CREATE TABLE actions (
     cpu_seconds REAL,
     peak_memory_bytes INTEGER
 );
-CREATE INDEX actions_by_invocation ON actions (invocation_id);
+-- It has all that an invocation's pages sort and draw by, since the rows of one invocation may lie far apart.
+CREATE INDEX actions_by_invocation ON actions (invocation_id, sequence, status, exit_code, duration_seconds, completed_at);
 
 CREATE TABLE expenses (
     sequence INTEGER NOT NULL,

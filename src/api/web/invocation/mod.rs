@@ -138,6 +138,8 @@ pub async fn show(visit: &Visit, id: &str, tab: &str) -> Shown {
         ))
     })?;
     let (status, it) = (build.status(&visit.api), Invocation { visit, build, instances });
+    // The end of the log comes after the outcome, and a client that has gone may come back.
+    let is_live = visit.api.build_events.is_connected(&it.build.id) || ["running", "disconnected"].contains(&status);
     let content = match tab {
         "" => it.overview().await?,
         "misses" => it.misses().await?,
@@ -154,7 +156,5 @@ pub async fn show(visit: &Visit, id: &str, tab: &str) -> Shown {
         }
         _ => return Err(Status::not_found(format!("an invocation has no part {}", quote(tab)))),
     };
-    Ok(Page::new(it.build.title(), "builds", html! { (it.head(status, tab)) (content) })
-        .live(status == "running")
-        .into())
+    Ok(Page::new(it.build.title(), "builds", html! { (it.head(status, tab)) (content) }).live(is_live).into())
 }
