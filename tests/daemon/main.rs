@@ -7,6 +7,7 @@ mod assets;
 mod backup;
 mod bad_input;
 mod batches;
+mod builds;
 mod bytestream;
 mod capabilities;
 mod chunking;

@@ -6,7 +6,7 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-const SERVICES: [&str; 15] = [
+const SERVICES: [&str; 16] = [
     "build.bazel.remote.asset.v1.Fetch",
     "build.bazel.remote.asset.v1.Push",
     "build.bazel.remote.execution.v2.ActionCache",
@@ -17,6 +17,7 @@ const SERVICES: [&str; 15] = [
     "buildyard.v1.BuildEventLog",
     "buildyard.v1.Queue",
     "google.bytestream.ByteStream",
+    "google.devtools.build.v1.PublishBuildEvent",
     "google.devtools.remoteworkers.v1test2.Bots",
     "google.longrunning.Operations",
     "justbuild.just_serve.Configuration",
@@ -116,6 +117,7 @@ async fn callers_cannot_invent_metric_labels() {
     let daemon = Daemon::start().await;
     let http = daemon.http();
     http.get("/invented").await;
+    http.get("/ui/invented").await;
     http.send("INVENTED", "/kv/invented", b"").await;
     http.with("content-type", "application/grpc").send("POST", "/invented.Service/Invented", b"").await;
     assert!(!http.get("/metrics").await.text().to_lowercase().contains("invented"));

@@ -14,12 +14,13 @@ use prost_types::{DescriptorProto, EnumDescriptorProto, FieldDescriptorProto};
 use std::collections::BTreeMap;
 
 const WORKERS: &str = "google.devtools.remoteworkers.v1test2";
-const THEIR_PACKAGES: [&str; 9] = [
+const THEIR_PACKAGES: [&str; 10] = [
     "build.bazel.remote.asset.v1",
     "build.bazel.remote.execution.v2",
     "build.bazel.semver",
     "databuild.v1",
     "google.bytestream",
+    "google.devtools.build.v1",
     WORKERS,
     "google.longrunning",
     "google.rpc",
@@ -99,6 +100,15 @@ fn their_types() -> BTreeMap<String, RoundTrip> {
     types.extend(serve.into_iter().map(|(name, round_trip)| (name.replace("daemonsupport", "justbuild"), round_trip)));
     types.insert(fold("justbuild.just_serve.ServeDistdirTreeRequest.Distfile"), round_trip::<just_serve::Distfile>);
     types.insert(fold("justbuild.just_serve.ServeTargetRequest.Property"), round_trip::<just_serve::Property>);
+    let build_events = {
+        use bes::*;
+        entries! {
+            PublishLifecycleEventRequest, PublishBuildToolEventStreamRequest, PublishBuildToolEventStreamResponse,
+            OrderedBuildEvent, StreamId, BuildEvent,
+        }
+    };
+    let in_package = |name: String| name.replace("daemonsupportbes", "googledevtoolsbuildv1");
+    types.extend(build_events.into_iter().map(|(name, round_trip)| (in_package(name), round_trip)));
     types.insert(fold("google.rpc.PreconditionFailure"), round_trip::<execute::PreconditionFailure>);
     types.insert(fold("google.rpc.PreconditionFailure.Violation"), round_trip::<execute::Violation>);
     types

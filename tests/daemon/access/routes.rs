@@ -38,10 +38,11 @@ const GRPC: &[(&str, &str, Rule)] = &[
     ("Execution", "WaitExecution", READ),
     ("Fetch", "FetchBlob FetchDirectory", READ),
     ("Health", "Check Watch", OPEN),
-    ("History", "GetCosts Query ListLookups", READ),
+    ("History", "GetCosts Query ListLookups ExplainMisses", READ),
     ("Operations", "ListOperations GetOperation", READ),
     ("Operations", "CancelOperation", EXECUTE),
     ("Push", "PushBlob PushDirectory", WRITE),
+    ("PublishBuildEvent", "PublishLifecycleEvent PublishBuildToolEventStream", READ),
     ("Queue", "Put PutBatch Get Search Cancel CancelBatch Retry Watch Pause GetBucket DeleteManyBuilds", BUCKET),
     ("Queue", "Peek Lease Take Start Heartbeat HeartbeatBatch Succeed Fail Reset", BUCKET),
     ("Results", "GetOrigin", READ),
@@ -55,7 +56,12 @@ const GRPC: &[(&str, &str, Rule)] = &[
 
 /// HASH is that of the empty body, which is also an ActionResult.
 const HTTP: &[(&str, &str, Rule)] = &[
-    ("/", "GET HEAD", READ),
+    ("/ /invocations/ /invocations/id /invocations/id/log.txt /ui/ /ui/builds /ui/unknown", "GET HEAD", READ),
+    ("/ui/executions/id /ui/actions/HASH/0 /ui/trees/HASH/0 /ui/outputs/HASH/0 /ui/text/HASH/0", "GET HEAD", READ),
+    ("/ui/blobs/HASH/0 /ui/trends /ui/queue /ui/queue/16 /ui/system /ui/sql /ui/setup", "GET HEAD", READ),
+    ("/ui/partitions /ui/partitions/events?partition=day1 /ui/partitions/requests/id", "GET HEAD", READ),
+    // builds::signing_in has the forms.
+    ("/ui/style.css /ui/live.js /ui/icon.svg", "GET HEAD", OPEN),
     ("/metrics", "GET HEAD", READ),
     ("/cas/HASH /team/cas/HASH", "GET HEAD", READ_BLOBS),
     ("/cas/HASH /team/cas/HASH", "PUT", WRITE_BLOBS),
@@ -69,7 +75,7 @@ const HTTP: &[(&str, &str, Rule)] = &[
     ("/_ah/api/buildbucket/v1/search /_ah/api/buildbucket/v1/builds/16", "GET", BUCKET),
     ("/_ah/api/buildbucket/v1/builds", "PUT", BUCKET),
     // Set aside for routes to come.
-    ("/_ah/ /_ah/api /invocations/ /invocations/id /ui/ /ui/page", "", OPEN),
+    ("/_ah/ /_ah/api", "", OPEN),
 ];
 const METHODS: &str = "GET HEAD PUT POST PATCH DELETE OPTIONS TRACE PROPFIND PROPPATCH MKCOL COPY MOVE LOCK";
 
@@ -149,7 +155,7 @@ async fn every_route_admits_exactly_the_callers_with_its_permission() {
             let refused = Some(status).filter(|status| *status >= 300 && *status != 404);
             assert_eq!(refused, refusal(permissions, rule).map(|it| it.1), "{who} on {method} {path}: {text}");
             if status == 403 && *method != "HEAD" {
-                assert_contains(&text, &format!("`{}`", rule[0]));
+                assert_contains(&text.replace("<code>", "`").replace("</code>", "`"), &format!("`{}`", rule[0]));
             }
         }
     };

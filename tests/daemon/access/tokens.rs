@@ -47,7 +47,7 @@ async fn a_token_is_sent_as_bearer_or_as_a_password() {
         assert_eq!(caller.with("authorization", &header).may().await, expected, "{header}");
     }
     // Browsers and Gradle send a password only when asked.
-    assert_contains(daemon.http().get("/").await.header("www-authenticate").unwrap(), "Basic");
+    assert_contains(daemon.http().get("/metrics").await.header("www-authenticate").unwrap(), "Basic");
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! The harness. Its clients are built on `bazel-remote-apis` and hyper, so they share no code with the daemon.
 
+pub mod bes;
 mod blob;
 pub mod bots;
 pub mod buildbarn;
