@@ -49,6 +49,7 @@ if [ "$2" = bazel ]; then
   try bazel cold "${tls[@]}" --token-file reader.token
   expect "entries after the reader's build" "$(status .cache.entries)" 0
   [ "$(status .cache.action_misses)" -gt 0 ] || fail "the reader did not ask the cache"
+  expect "the outcome in the reader's build events" "$(ask sql --json 'SELECT exit_name FROM invocation_outcomes' | jq -r '.[0].exit_name')" success
   mv printed build2
   "$binary" setup bazel "${tls[@]}" --token-file writer.token >build1
   SETUP=$work/build@N@ "$kit/bazel.sh" "$plain" || fail "the reader did not get what the writer stored"
