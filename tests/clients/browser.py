@@ -23,6 +23,8 @@ from checks import Json, eventually, expect
 
 RUN = str(Path(__file__).with_name("run"))
 PHONE_WIDTH = 360
+PAGES = ("builds", "trends", "queue", "partitions", "system", "setup", "sign-in")
+TABS = ("misses", "lookups", "targets", "tests", "log", "details")
 # WebDriver's codes for keys.
 TAB, ENTER, CONTROL = "\ue004", "\ue007", "\ue009"
 SETTINGS = """
@@ -181,7 +183,9 @@ def watch(browser: Browser, site: str, work: Path, invocation: str) -> None:
     browser.wait_for(".console", "Build completed successfully")
     browser.wait_for("main:not([data-live]) .badge", "succeeded")
     expect("whether it is the same page", browser.value("window.isSame"), True)
-    colours = browser.value("['.console', '.console .c2'].map(it => getComputedStyle(document.querySelector(it)).color)")
+    colours = browser.value(
+        "['.console', '.console .c2'].map(it => getComputedStyle(document.querySelector(it)).color)"
+    )
     expect("the colours of plain text and INFO", len(set(colours)), 2)
 
 
@@ -263,8 +267,7 @@ def main() -> None:
 
         queued = json.loads(ask("queue", "put", "--bucket=try", "--tag", f"buildset:{'long' * 30}", "--json"))["id"]
         urls += [browser.value("location.href"), f"{site}/ui/queue/{queued}"]
-        urls += [f"{site}/ui/{page}" for page in "builds trends queue partitions system setup sign-in".split()]
-        urls += [f"{site}/invocations/{invocation}/{tab}" for tab in "misses lookups targets tests log details".split()]
+        urls += [f"{site}/ui/{page}" for page in PAGES] + [f"{site}/invocations/{invocation}/{tab}" for tab in TABS]
         fit_a_phone(browser, urls)
         expect("the browser's complaints", browser.complaints(), [])
 

@@ -228,7 +228,7 @@ pub async fn list(visit: &Visit) -> Shown {
         nav.pager aria-label="Pages" { @if let Some(next) = next { a rel="next" href=(visit.changing("before", next)) { "Older" } } }
     };
     Ok(Page::new("Builds", "builds", content)
-        .live(builds.iter().any(|build| build.status(&visit.api) == "running"))
+        .live(visit.query.is_empty() || builds.iter().any(|build| build.status(&visit.api) == "running"))
         .into())
 }
 

@@ -1,4 +1,4 @@
-// The pages work without this. It shows times in the reader's zone, and keeps a running build's page current.
+// The pages work without this. It shows times in the reader's zone, and keeps the list and a running build's page current.
 "use strict";
 
 const PERIOD_MS = 1500;
@@ -28,21 +28,26 @@ function replaceMain(fresh) {
   fresh.querySelectorAll(FOCUSABLE)[focused]?.focus({ preventScroll: true });
 }
 
-const isBusy = () => document.hidden || !getSelection().isCollapsed || document.activeElement.matches("input, select");
+const hasTyped = () => [...document.querySelectorAll("input")].some((field) => field.value !== field.defaultValue);
+const isBusy = () =>
+  document.hidden || !getSelection().isCollapsed || document.activeElement.matches("input, select") || hasTyped();
 
-async function follow() {
+async function follow(shown) {
   while (document.querySelector("main[data-live]")) {
     await new Promise((resolve) => setTimeout(resolve, PERIOD_MS));
     const reply = isBusy() ? null : await fetch(location.href).catch(() => null);
     const text = reply?.ok ? await reply.text().catch(() => "") : "";
     const fresh = new DOMParser().parseFromString(text, "text/html").querySelector("main");
-    if (fresh && !isBusy()) replaceMain(fresh);
+    if (fresh && fresh.outerHTML !== shown && !isBusy()) {
+      shown = fresh.outerHTML;
+      replaceMain(fresh);
+    }
   }
 }
 
 document.addEventListener("keydown", (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) event.target.form?.requestSubmit();
 });
+follow(document.querySelector("main").outerHTML);
 localiseTimes(document);
 scrollLogs(document);
-follow();
