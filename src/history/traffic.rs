@@ -17,7 +17,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use event::Outcome;
 
@@ -45,6 +45,8 @@ struct Gathered {
     user: String,
     /// The time of the first call since the last flush.
     began_ms: Option<u64>,
+    /// The same, exact enough to put batches in order.
+    began: Option<Instant>,
     /// Mnemonics as they were sent. Their places stay, for the calls in flight.
     counts: Vec<(Bytes, Counts)>,
     lookups: Vec<u8>,
@@ -97,7 +99,15 @@ impl Traffic {
         self.admit(1024 + 2 * key.len()).then_some(())?;
         let invocation = Invocation::new(instance, metadata, &self.index_scopes);
         let (user, counts) = (claimed_user(&invocation.uri), vec![Default::default()]);
-        let new = Gathered { invocation, user, began_ms: None, counts, lookups: Vec::new(), avoided: Vec::new() };
+        let new = Gathered {
+            invocation,
+            user,
+            began_ms: None,
+            began: None,
+            counts,
+            lookups: Vec::new(),
+            avoided: Vec::new(),
+        };
         Some(self.invocations.lock().entry(key).or_insert_with(|| Arc::new(new.into())).clone())
     }
 
@@ -111,6 +121,8 @@ impl Traffic {
             is_active
         });
         self.gathered_bytes.store(0, Relaxed);
+        // `why` takes the log's order for that of the builds.
+        active.sort_by_cached_key(|gathered| gathered.lock().began);
         let batches = active.into_iter().filter_map(|gathered| gathered.lock().take());
         let tickets: Vec<_> = batches
             .map(|(traffic, lookups)| {
@@ -144,7 +156,10 @@ impl Gathered {
 
     /// Marks it as having something to log, and returns since when.
     fn touch(&mut self, clock: &Clock) -> u64 {
-        *self.began_ms.get_or_insert_with(|| clock.now().as_millis() as u64)
+        *self.began_ms.get_or_insert_with(|| {
+            self.began = Some(Instant::now());
+            clock.now().as_millis() as u64
+        })
     }
 }
 

@@ -13,7 +13,7 @@ async fn setup_fits_the_caller_or_says_why_the_tool_cannot() {
     for (arguments, expected) in [
         (format!("bazel {plain}"), Ok("Bearer TOKEN")),
         (format!("bazel {tls} --token-file reader"), Ok("--noremote_upload_local_results")),
-        (format!("bazel {tls} --token-file reader"), Ok(&format!("--bes_header=authorization=Bearer {reader}"))),
+        (format!("bazel {tls} --token-file reader"), Ok(&format!("--bes_header='authorization=Bearer {reader}'"))),
         (format!("bazel {tls} --token-file reader"), Ok(&format!("https://{}/invocations", daemon.tls_address()))),
         (format!("buck2 {tls} --token-file reader"), Ok(&format!("Bearer {reader}"))),
         (format!("pants {tls} --token-file reader"), Ok("remote_cache_write = false")),
