@@ -129,6 +129,8 @@ fn bazel(setup: &Setup) -> String {
         Some(format!("build --bes_backend={}", setup.url("grpc"))),
         (!matches!(setup.address, Address::Unix(_)))
             .then(|| format!("build --bes_results_url={}/invocations", setup.url("http"))),
+        // Or Bazel would try to upload the files that its events name, and warn of each.
+        setup.if_reader("build --experimental_build_event_upload_strategy=local"),
         setup.name().map(|name| flag("bes_instance_name", name)),
         setup.bearer().map(|bearer| flag("bes_header", &format!("authorization={bearer}"))),
         (!setup.execute && setup.may_write).then(|| {
