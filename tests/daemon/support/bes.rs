@@ -135,7 +135,9 @@ impl Client {
         let (mut grpc, path) =
             (tonic::client::Grpc::new(self.channel.clone()), format!("{SERVICE}/PublishLifecycleEvent"));
         grpc.ready().await.unwrap();
-        Ok(grpc.unary(self.request(request), path.parse().unwrap(), ProstCodec::default()).await?.into_inner())
+        grpc.unary(self.request(request), path.parse().unwrap(), ProstCodec::default())
+            .await
+            .map(tonic::Response::into_inner)
     }
 }
 
