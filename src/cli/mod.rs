@@ -82,9 +82,13 @@ enum Command {
     /// Verify the data folder of a daemon that is stopped
     Check(maintenance::CheckArguments),
     /// Print completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell's name
+        shell: clap_complete::Shell,
+    },
     /// Write the man pages into a folder
     Manual {
+        /// It is made if need be
         #[arg(value_name = "DIR")]
         folder: std::path::PathBuf,
     },
@@ -192,4 +196,21 @@ fn json_line(value: &impl serde::Serialize) -> Result<String> {
 
 fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(&harmless(serde_json::to_string_pretty(value)?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_and_argument_has_its_help() {
+        let mut commands = vec![Arguments::command()];
+        while let Some(command) = commands.pop() {
+            assert!(command.get_about().is_some(), "{command}");
+            for argument in command.get_arguments() {
+                assert!(argument.get_help().is_some(), "{command}: {}", argument.get_id());
+            }
+            commands.extend(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned());
+        }
+    }
 }

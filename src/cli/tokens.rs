@@ -29,6 +29,7 @@ pub enum Command {
     },
     /// End a token at once
     Revoke {
+        /// As `list` shows it
         name: String,
         #[command(flatten)]
         target: Target,

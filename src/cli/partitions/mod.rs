@@ -58,6 +58,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Wanted {
+    /// The partitions that are wanted
     #[arg(value_name = "REF", required = true, value_parser = parse_partition)]
     partitions: Vec<String>,
     /// Rebuild these although they are fresh

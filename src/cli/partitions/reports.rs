@@ -29,6 +29,7 @@ pub struct ListArguments {
 
 #[derive(clap::Args)]
 pub struct ShowArguments {
+    /// The request's id
     request: Uuid,
     /// As it was at a time ago (2h), a date or RFC 3339 time, or nanoseconds since the Unix epoch
     #[arg(long, value_name = "WHEN", value_parser = parse_when)]

@@ -1,8 +1,10 @@
 //! `buildyard queue`.
 
 mod agent;
+mod arguments;
 
-use super::client::Target;
+pub use arguments::Arguments;
+
 use super::operations::outline;
 use super::table::Table;
 use super::{print, print_json, warn};
@@ -11,6 +13,7 @@ use crate::base::files::read_text;
 use crate::base::time::{Span, timestamp};
 use crate::proto::buildyard::{self as wire, Build, queue_client::QueueClient};
 use anyhow::{Context, Result, ensure};
+use arguments::{Command, Held, Outcome};
 use serde_json::{Value, json};
 use std::time::Duration;
 use tonic::Status;
@@ -19,169 +22,10 @@ type Client = QueueClient<Connection>;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
-#[derive(clap::Args)]
-pub struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-    #[command(flatten)]
-    target: Target,
-}
-
-#[derive(clap::Args)]
-struct Held {
-    id: i64,
-    /// The lease's key
-    #[arg(long, visible_alias = "lease-key")]
-    key: i64,
-}
-
-#[derive(clap::Args)]
-struct Outcome {
-    #[command(flatten)]
-    held: Held,
-    /// JSON, or @FILE
-    #[arg(long, value_name = "JSON")]
-    details: Option<String>,
-    /// The build's page
-    #[arg(long)]
-    url: Option<String>,
-    /// A tag to add; may be repeated
-    #[arg(long = "tag", value_name = "KEY:VALUE")]
-    tags: Vec<String>,
-}
-
-#[derive(clap::Args)]
-struct Filters {
-    /// A tag that each must have; may be repeated
-    #[arg(long = "tag", value_name = "KEY:VALUE")]
-    tags: Vec<String>,
-    /// The requester, as in user:NAME
-    #[arg(long, value_name = "IDENTITY")]
-    created_by: Option<String>,
-}
-
-#[derive(clap::Subcommand)]
-enum Command {
-    /// Schedule a build, and print its id
-    Put {
-        #[arg(long)]
-        bucket: String,
-        /// May be repeated
-        #[arg(long = "tag", value_name = "KEY:VALUE")]
-        tags: Vec<String>,
-        /// A JSON object, or @FILE
-        #[arg(long, value_name = "JSON")]
-        parameters: Option<String>,
-        /// A repeat with the same one within a minute makes no second build
-        #[arg(long, value_name = "ID")]
-        operation_id: Option<String>,
-        /// Lease it at once, for this long
-        #[arg(long, value_name = "TIME")]
-        lease: Option<Span>,
-        /// Wait for it, and fail unless it succeeds
-        #[arg(long)]
-        wait: bool,
-    },
-    /// Show a build
-    Get { id: i64 },
-    /// Wait for a build, and fail unless it succeeds
-    Wait { id: i64 },
-    /// Schedule a build again, and print the new id
-    Retry { id: i64 },
-    /// End a build's lease, and make it SCHEDULED again
-    Reset { id: i64 },
-    /// Cancel builds
-    Cancel {
-        #[arg(required = true, value_name = "ID")]
-        ids: Vec<i64>,
-        /// JSON, or @FILE
-        #[arg(long, value_name = "JSON")]
-        details: Option<String>,
-    },
-    /// List builds, newest first
-    Search {
-        /// May be repeated [default: all that you may read]
-        #[arg(long = "bucket", value_name = "BUCKET")]
-        buckets: Vec<String>,
-        #[command(flatten)]
-        filters: Filters,
-        /// SCHEDULED, STARTED, COMPLETED or INCOMPLETE
-        #[arg(long)]
-        status: Option<String>,
-        /// SUCCESS, FAILURE or CANCELED
-        #[arg(long)]
-        result: Option<String>,
-        #[arg(long, value_name = "N", default_value_t = 100)]
-        limit: usize,
-    },
-    /// List the builds that can be leased, oldest first
-    Peek {
-        /// May be repeated
-        #[arg(long = "bucket", value_name = "BUCKET", required = true)]
-        buckets: Vec<String>,
-        #[arg(long, value_name = "N", default_value_t = 100)]
-        limit: usize,
-    },
-    /// Lease a build, or wait for the next of some buckets, and print its id and key
-    Lease {
-        #[arg(required_unless_present = "buckets", conflicts_with = "buckets")]
-        id: Option<i64>,
-        /// May be repeated
-        #[arg(long = "bucket", value_name = "BUCKET")]
-        buckets: Vec<String>,
-        #[arg(long, value_name = "TIME", default_value = "1m")]
-        lease: Span,
-    },
-    /// Mark a leased build as started
-    Start {
-        #[command(flatten)]
-        held: Held,
-        /// The build's page
-        #[arg(long)]
-        url: Option<String>,
-    },
-    /// Renew a lease
-    Heartbeat {
-        #[command(flatten)]
-        held: Held,
-        #[arg(long, value_name = "TIME", default_value = "1m")]
-        lease: Span,
-    },
-    /// Complete a leased build as a success
-    Succeed(Outcome),
-    /// Complete a leased build as a failure
-    Fail {
-        #[command(flatten)]
-        outcome: Outcome,
-        /// BUILD_FAILURE (the default), INFRA_FAILURE or INVALID_BUILD_DEFINITION
-        #[arg(long)]
-        reason: Option<String>,
-    },
-    /// Hide a bucket's builds from those who peek or wait
-    Pause { bucket: String },
-    /// Undo a pause
-    Resume { bucket: String },
-    /// Show a bucket's ACLs, and where they are from
-    Bucket { bucket: String },
-    /// Delete unfinished builds
-    Delete {
-        #[arg(long)]
-        bucket: String,
-        /// SCHEDULED or STARTED
-        #[arg(long)]
-        status: String,
-        #[command(flatten)]
-        filters: Filters,
-    },
-    /// Run a command for each build of some buckets
-    Run(agent::Arguments),
-}
-
 fn client(connection: Connection) -> Client {
     QueueClient::new(connection).max_decoding_message_size(usize::MAX)
 }
 
-/// Whether the daemon may only be away.
 fn json_text(given: Option<String>) -> Result<String> {
     let Some(path) = given.as_deref().and_then(|text| text.strip_prefix('@')) else {
         return Ok(given.unwrap_or_default());

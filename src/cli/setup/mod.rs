@@ -18,6 +18,7 @@ const PLACEHOLDER: &str = "TOKEN";
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// The build tool
     #[arg(value_name = "CLIENT")]
     tool: Tool,
     /// Run actions on the daemon too, instead of only using its cache

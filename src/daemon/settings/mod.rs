@@ -55,7 +55,7 @@ struct CommonFlags {
     /// error, warn, info, debug or trace [default: info]
     #[arg(long, value_name = "LEVEL", env = "BUILDYARD_LOG")]
     log_level: Option<logs::Filter>,
-    /// [default: text]
+    /// The form of log lines [default: text]
     #[arg(long, value_name = "FORMAT", env = "BUILDYARD_LOG_FORMAT")]
     log_format: Option<logs::Format>,
 }

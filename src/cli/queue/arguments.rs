@@ -1,0 +1,193 @@
+//! The subcommands and flags of `buildyard queue`.
+
+use super::agent;
+use crate::base::time::Span;
+use crate::cli::client::Target;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct Held {
+    /// The build's id
+    pub id: i64,
+    /// The lease's key
+    #[arg(long, visible_alias = "lease-key")]
+    pub key: i64,
+}
+
+#[derive(clap::Args)]
+pub struct Outcome {
+    #[command(flatten)]
+    pub held: Held,
+    /// JSON, or @FILE
+    #[arg(long, value_name = "JSON")]
+    pub details: Option<String>,
+    /// The build's page
+    #[arg(long)]
+    pub url: Option<String>,
+    /// A tag to add; may be repeated
+    #[arg(long = "tag", value_name = "KEY:VALUE")]
+    pub tags: Vec<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Filters {
+    /// A tag that each must have; may be repeated
+    #[arg(long = "tag", value_name = "KEY:VALUE")]
+    pub tags: Vec<String>,
+    /// The requester, as in user:NAME
+    #[arg(long, value_name = "IDENTITY")]
+    pub created_by: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Schedule a build, and print its id
+    Put {
+        /// The bucket's name
+        #[arg(long)]
+        bucket: String,
+        /// May be repeated
+        #[arg(long = "tag", value_name = "KEY:VALUE")]
+        tags: Vec<String>,
+        /// A JSON object, or @FILE
+        #[arg(long, value_name = "JSON")]
+        parameters: Option<String>,
+        /// A repeat with the same one within a minute makes no second build
+        #[arg(long, value_name = "ID")]
+        operation_id: Option<String>,
+        /// Lease it at once, for this long
+        #[arg(long, value_name = "TIME")]
+        lease: Option<Span>,
+        /// Wait for it, and fail unless it succeeds
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Show a build
+    Get {
+        /// The build's id
+        id: i64,
+    },
+    /// Wait for a build, and fail unless it succeeds
+    Wait {
+        /// The build's id
+        id: i64,
+    },
+    /// Schedule a build again, and print the new id
+    Retry {
+        /// The build's id
+        id: i64,
+    },
+    /// End a build's lease, and make it SCHEDULED again
+    Reset {
+        /// The build's id
+        id: i64,
+    },
+    /// Cancel builds
+    Cancel {
+        /// The builds' ids
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<i64>,
+        /// JSON, or @FILE
+        #[arg(long, value_name = "JSON")]
+        details: Option<String>,
+    },
+    /// List builds, newest first
+    Search {
+        /// May be repeated [default: all that you may read]
+        #[arg(long = "bucket", value_name = "BUCKET")]
+        buckets: Vec<String>,
+        #[command(flatten)]
+        filters: Filters,
+        /// SCHEDULED, STARTED, COMPLETED or INCOMPLETE
+        #[arg(long)]
+        status: Option<String>,
+        /// SUCCESS, FAILURE or CANCELED
+        #[arg(long)]
+        result: Option<String>,
+        /// List at most this many
+        #[arg(long, value_name = "N", default_value_t = 100)]
+        limit: usize,
+    },
+    /// List the builds that can be leased, oldest first
+    Peek {
+        /// May be repeated
+        #[arg(long = "bucket", value_name = "BUCKET", required = true)]
+        buckets: Vec<String>,
+        /// List at most this many
+        #[arg(long, value_name = "N", default_value_t = 100)]
+        limit: usize,
+    },
+    /// Lease a build, or wait for the next of some buckets, and print its id and key
+    Lease {
+        /// The build's id
+        #[arg(required_unless_present = "buckets", conflicts_with = "buckets")]
+        id: Option<i64>,
+        /// May be repeated
+        #[arg(long = "bucket", value_name = "BUCKET")]
+        buckets: Vec<String>,
+        /// How long the lease lasts from now
+        #[arg(long, value_name = "TIME", default_value = "1m")]
+        lease: Span,
+    },
+    /// Mark a leased build as started
+    Start {
+        #[command(flatten)]
+        held: Held,
+        /// The build's page
+        #[arg(long)]
+        url: Option<String>,
+    },
+    /// Renew a lease
+    Heartbeat {
+        #[command(flatten)]
+        held: Held,
+        /// How long the lease lasts from now
+        #[arg(long, value_name = "TIME", default_value = "1m")]
+        lease: Span,
+    },
+    /// Complete a leased build as a success
+    Succeed(Outcome),
+    /// Complete a leased build as a failure
+    Fail {
+        #[command(flatten)]
+        outcome: Outcome,
+        /// BUILD_FAILURE (the default), INFRA_FAILURE or INVALID_BUILD_DEFINITION
+        #[arg(long)]
+        reason: Option<String>,
+    },
+    /// Hide a bucket's builds from those who peek or wait
+    Pause {
+        /// The bucket's name
+        bucket: String,
+    },
+    /// Undo a pause
+    Resume {
+        /// The bucket's name
+        bucket: String,
+    },
+    /// Show a bucket's ACLs, and where they are from
+    Bucket {
+        /// The bucket's name
+        bucket: String,
+    },
+    /// Delete unfinished builds
+    Delete {
+        /// The bucket's name
+        #[arg(long)]
+        bucket: String,
+        /// SCHEDULED or STARTED
+        #[arg(long)]
+        status: String,
+        #[command(flatten)]
+        filters: Filters,
+    },
+    /// Run a command for each build of some buckets
+    Run(agent::Arguments),
+}
