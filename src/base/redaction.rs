@@ -12,6 +12,7 @@ const LONGEST_LEARNT: usize = 4096;
 const MOST_LEARNT: usize = 200;
 /// A user name of this length in a URL is taken for a token, which is how git's hosts want one.
 const SHORTEST_TOKEN: usize = 20;
+const OUR_TOKEN: &str = "byt_";
 
 pub fn is_secret_name(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
@@ -34,6 +35,16 @@ fn without_credentials(word: &str) -> String {
         _ => rest.into(),
     });
     clean.collect::<Vec<_>>().join("://")
+}
+
+fn without_our_tokens(mut word: &str) -> String {
+    let mut clean = String::new();
+    while let Some((before, after)) = word.split_once(OUR_TOKEN) {
+        word = after.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
+        let body = &after[..after.len() - word.len()];
+        clean.extend(if body.len() >= 32 { [before, REMOVED, ""] } else { [before, OUR_TOKEN, body] });
+    }
+    clean + word
 }
 
 /// It remembers the secrets that it has seen in arguments, and removes them wherever they turn up again.
@@ -124,13 +135,10 @@ impl Redactor {
 
     /// Removes what is a secret by its own look.
     fn words(&self, text: &str) -> String {
-        const OUR_TOKEN: &str = "byt_";
         let text = self.without_learnt(text);
         let clean = text.split_inclusive(char::is_whitespace).map(|word| {
             let word: Cow<'_, str> = if word.contains("://") { without_credentials(word).into() } else { word.into() };
-            let Some((before, after)) = word.split_once(OUR_TOKEN) else { return word };
-            let rest = after.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
-            if after.len() - rest.len() >= 32 { format!("{before}{REMOVED}{rest}").into() } else { word }
+            if word.contains(OUR_TOKEN) { without_our_tokens(&word).into() } else { word }
         });
         clean.collect()
     }
@@ -174,6 +182,10 @@ mod tests {
             ("[3 / 4] //a:b@c; see https://me:hunter2@host/x", "[3 / 4] //a:b@c; see https://me@host/x"),
             ("https://ghp_0123456789abcdefghij@host/a/long/path/to/x@1", "https://<removed>@host/a/long/path/to/x@1"),
             ("(byt_0123456789012345678901234567890123456789)", "(<removed>)"),
+            (
+                "byt_a,byt_01234567890123456789012345678901,byt_11234567890123456789012345678901",
+                "byt_a,<removed>,<removed>",
+            ),
         ] {
             assert_eq!(redactor.text(given), kept);
         }

@@ -1,5 +1,5 @@
 //! The Remote Asset API.
 
 mod downloads;
-mod fixtures;
+pub mod fixtures;
 mod pushing;

@@ -2,7 +2,7 @@
 
 mod events;
 mod execution_logs;
-mod fixtures;
+pub mod fixtures;
 mod keeping;
 mod pages;
 mod secrets;

@@ -7,5 +7,5 @@ mod fuzz;
 mod git_store;
 mod native;
 mod packing;
-mod serving;
+pub mod serving;
 mod sources;

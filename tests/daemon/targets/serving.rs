@@ -4,13 +4,13 @@ use super::fixtures::*;
 use super::git_store::object_file;
 use std::fs;
 
-const ANALYSER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/daemon/targets/analyser");
+pub const ANALYSER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/daemon/targets/analyser");
 const TARGETS: &str = r#"{"-lib": {"type": "export"}, "other": {"type": "export"}, "rule": {"type": "generic"}}"#;
 const SUCCEED: &str = "cp -R $home/root .";
 
 /// A daemon that knows one repository.
-struct Serving {
-    daemon: Daemon,
+pub struct Serving {
+    pub daemon: Daemon,
     client: Client,
     graph: Value,
 }
@@ -35,15 +35,15 @@ fn value_of(artifacts: Value) -> Blob {
     git_blob(json!({"artifacts": artifacts, "runfiles": {}, "provides": {}}).to_string())
 }
 
-fn request(key: &Blob) -> ServeTargetRequest {
+pub fn request(key: &Blob) -> ServeTargetRequest {
     ServeTargetRequest { target_cache_key_id: Some(key.digest.clone()), ..Default::default() }
 }
 
-async fn serve(client: &Client, request: ServeTargetRequest) -> Result<ServeTargetResponse, Status> {
+pub async fn serve(client: &Client, request: ServeTargetRequest) -> Result<ServeTargetResponse, Status> {
     client.just("Target/ServeTarget", request).await
 }
 
-fn served(value: &Blob) -> ServeTargetResponse {
+pub fn served(value: &Blob) -> ServeTargetResponse {
     ServeTargetResponse { target_value: Some(value.digest.clone()), log: None }
 }
 
@@ -52,7 +52,7 @@ impl Serving {
         Self::on(Daemon::with_settings(&format!("just.program = '{ANALYSER}'\n{settings}")).await).await
     }
 
-    async fn on(daemon: Daemon) -> Self {
+    pub async fn on(daemon: Daemon) -> Self {
         let client = daemon.client().await;
         let root = json!(["git tree", client.put_tree(&sources()).await]);
         let graph = json!({"0": {
@@ -91,7 +91,7 @@ impl Serving {
     }
 
     /// Its artifact is always in the CAS.
-    async fn buildable(&self, name: &str) -> (Blob, Blob) {
+    pub async fn buildable(&self, name: &str) -> (Blob, Blob) {
         let (key, value) = (self.key(name).await, value_of(json!({name: known(&git_blob(""), "f")})));
         self.will_build(&key, &value);
         (key, value)

@@ -2,7 +2,7 @@
 
 mod credentials;
 mod executor;
-mod fixtures;
+pub mod fixtures;
 mod loops;
 mod postgres;
 mod reading;

@@ -1,6 +1,8 @@
 //! A data folder and a backup of each format, as the version that introduced it wrote them. They are never made anew:
 //! a test that fails here has found a change that would cost users their data.
 
+mod domains;
+
 use crate::access::fixtures::{READS, UNKNOWN};
 use crate::backup::{check, restore};
 use crate::history::fixtures::*;
@@ -8,8 +10,17 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Nothing may age.
-const SETTINGS: &str = "cache.max_size = '64MiB'\nhistory.max_age = '100y'\n\
-                        execution = { slots = 0, worker_wait = '100y', client_wait = '100y' }";
+fn settings() -> String {
+    let bucket = |name| format!("{{ name = '{name}', acls = [{{ role = 'WRITER', group = '*' }}] }}");
+    format!(
+        "cache.max_size = '64MiB'\nhistory.max_age = '100y'\njust.program = '{}'\n\
+         execution = {{ slots = 0, worker_wait = '100y', client_wait = '100y' }}\n\
+         queue = {{ timeout = '100y', buckets = [{}, {}] }}",
+        crate::targets::serving::ANALYSER,
+        bucket("try"),
+        bucket("ci"),
+    )
+}
 
 fn folder(format: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"))
@@ -71,14 +82,16 @@ async fn assert_has_the_history(daemon: &Daemon, folder: &Path) {
         [daemon.caller().bearer(kept).may().await, daemon.caller().bearer(revoked).may().await],
         [READS, UNKNOWN]
     );
+    domains::assert_has_their_records(daemon).await;
 }
 
 async fn assert_is_read_whole(folder: &Path) {
     let home = Home::new();
     let archive = home.write("data.tar", decompress(&fs::read(folder.join("data.tar.zst")).unwrap()));
     run(std::process::Command::new("tar").arg("-xof").arg(archive).current_dir(home.path(""))).await.success();
+    let home = domains::assert_sends_the_backlog(home, &settings()).await;
     for flags in [&[][..], &["--rebuild-indices"]] {
-        let daemon = home.start_with(SETTINGS, flags).await;
+        let daemon = domains::assert_has_what_needs_the_cache(home.start_with(&settings(), flags).await).await;
         assert_has_the_history(&daemon, folder).await;
         let client = daemon.client().await.instance(YARD);
         for blob in blobs() {
@@ -97,7 +110,7 @@ async fn assert_is_read_whole(folder: &Path) {
 
     let home = Home::new();
     restore(&home, &folder.join("backup")).await.success();
-    assert_has_the_history(&home.start_with(SETTINGS, &[]).await, folder).await;
+    assert_has_the_history(&home.start_with(&settings(), &[]).await, folder).await;
 }
 
 async fn current_format(daemon: &Daemon) -> String {
@@ -114,7 +127,7 @@ async fn every_format_up_to_the_current_one_is_read_whole() {
 #[tokio::test]
 #[ignore = "it writes into tests/fixtures; run it once for each new format"]
 async fn keep_the_current_format() {
-    let daemon = Daemon::with_settings(SETTINGS).await;
+    let daemon = Daemon::with_settings(&settings()).await;
     let (folder, client, http) = (folder(&current_format(&daemon).await), daemon.client().await, daemon.http());
     fs::create_dir_all(folder.parent().unwrap()).unwrap();
     fs::create_dir(&folder).expect("a format that has no fixture yet");
@@ -137,10 +150,13 @@ async fn keep_the_current_format() {
     let kept = daemon.admin(&["token", "create", "kept", "--allow", "read", "--group", "robots"]).await.text();
     fs::write(folder.join("tokens"), format!("{kept}{}\n", daemon.token("revoked", "read").await)).unwrap();
     daemon.admin(&["token", "revoke", "revoked"]).await.success();
+    domains::fill(&daemon).await;
+    let daemon = domains::build_a_target(daemon).await;
     assert_has_the_history(&daemon, &folder).await;
     fs::write(folder.join("backup"), daemon.admin(&["backup", "-"]).await.success()).unwrap();
 
-    let (home, mut tar) = (daemon.stop().await, std::process::Command::new("tar"));
+    let home = domains::leave_a_backlog(daemon.stop().await, &settings()).await;
+    let mut tar = std::process::Command::new("tar");
     tar.args(["-c", "--exclude=ballast", "--owner=0", "--group=0", "--numeric-owner", "data"])
         .current_dir(home.path(""));
     fs::write(folder.join("data.tar.zst"), zstd::encode_all(&*run(&mut tar).await.success(), 19).unwrap()).unwrap();
