@@ -68,7 +68,8 @@ async fn assert_has_the_history(daemon: &Daemon, folder: &Path) {
         daemon.sql("SELECT substr(completed_at, 1, 10), cpu_seconds FROM actions ORDER BY 1").await,
         json!([["2024-02-28", 4.0], ["2024-02-29", 4.0], ["2024-03-01", 4.0]])
     );
-    assert_eq!(daemon.sql("SELECT hits, misses, stored FROM cache_totals WHERE hits").await, json!([[1, 1, 1]]));
+    let totals = daemon.sql("SELECT hits, misses, stored FROM cache_totals WHERE hits AND stored").await;
+    assert_eq!(totals, json!([[1, 1, 1]]));
     let [waiting] = &client.list("executions", "status=queued").await[..] else { panic!("one execution is queued") };
     assert_eq!(client.state(waiting).await.metadata.action_digest, Some(queued().blob().digest));
 
