@@ -23,11 +23,6 @@ mod targets;
 mod upstream;
 mod why;
 
-// Unit tests have one that counts.
-#[cfg(not(test))]
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
     cli::main()
 }

@@ -19,6 +19,7 @@ pub use data_dir::admin_socket;
 use crate::access::Access;
 use crate::api::{About, Api, Domains, Surroundings};
 use crate::assets::Assets;
+use crate::base::allocator;
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
@@ -54,6 +55,7 @@ pub fn run(flags: Flags) -> Result<()> {
 
 fn with_runtime(work: impl Future<Output = Result<()>>) -> Result<()> {
     raise_open_file_limit();
+    let _returning = allocator::keep_returning_memory()?;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(16 + 2 * cores).enable_all().build()?;

@@ -127,10 +127,15 @@ impl Notes<'_> {
             self.row("SELECT action FROM slots WHERE key = ? AND day = ?", params![exact, self.today], |row| {
                 row.get(0)
             })?;
-        if last == Some(it.key()) { Ok(()) } else { self.make_last(it, known) }
+        if last != Some(it.key()) {
+            self.make_last(it, known)?;
+        }
+        self.settled.insert(it, self.today);
+        Ok(())
     }
 
     fn make_last(self, it: &Sighting<'_>, known: &Known) -> rusqlite::Result<()> {
+        self.settled.forget_kind(it);
         if known.day < self.today {
             self.run("UPDATE actions SET day = ? WHERE key = ?", params![self.today, it.key()])?;
             known.tree.iter().chain(&known.logged).try_for_each(|root| self.renew(*root).map(drop))?;

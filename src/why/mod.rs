@@ -13,6 +13,7 @@ mod inputs;
 mod judging;
 mod notes;
 mod reading;
+mod settled;
 
 pub use reading::Summary;
 
@@ -79,9 +80,9 @@ impl Why {
     }
 
     /// Runs `work` once all that has happened so far is noted.
-    async fn with_notes<T: Send + 'static>(
+    async fn caught_up<T: Send + 'static>(
         &self,
-        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Follower) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (turn, follower, history) =
             (self.turns.clone().acquire_owned().await, self.follower.clone(), self.history.clone());
@@ -92,13 +93,20 @@ impl Why {
             while follower.step(end)? {
                 MutexGuard::bump(&mut follower);
             }
-            follower.with_connection(work)
+            work(&mut follower)
         })
         .await
     }
 
+    async fn with_notes<T: Send + 'static>(
+        &self,
+        read: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.caught_up(|follower| follower.with_connection(read)).await
+    }
+
     pub async fn note_purge(&self, actions: Vec<Purged>) {
-        if let Err(error) = self.with_notes(move |connection| notes::mark_purged(connection, &actions)).await {
+        if let Err(error) = self.caught_up(move |follower| follower.mark_purged(&actions)).await {
             tracing::warn!(%error, "cannot note a purge; its results will be taken for evicted");
         }
     }

@@ -1,16 +1,17 @@
 //! The rows about actions.
 
 use super::description::Description;
-use crate::cache::Purged;
+use super::settled::Settled;
+use crate::cache::{self, Purged};
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub type Key = [u8; 16];
 
 pub fn key<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Key {
-    let (mut hasher, mut key) = (blake3::Hasher::new(), Key::default());
+    let mut hasher = blake3::Hasher::new();
     parts.into_iter().for_each(|part| _ = hasher.update(&(part.len() as u32).to_le_bytes()).update(part));
-    hasher.finalize_xof().fill(&mut key);
-    key
+    let hash = hasher.finalize();
+    std::array::from_fn(|at| hash.as_bytes()[at])
 }
 
 /// `hash` is as on the wire.
@@ -40,6 +41,7 @@ pub struct Known {
 #[derive(Clone, Copy)]
 pub struct Notes<'a> {
     pub connection: &'a Connection,
+    pub settled: &'a Settled,
     pub today: u32,
 }
 
@@ -77,6 +79,7 @@ impl Notes<'_> {
     }
 
     pub fn set_state(self, action: Key, state: State, time_ms: u64) -> rusqlite::Result<()> {
+        self.settled.forget_action(action);
         self.run(
             "UPDATE actions SET state = ?, state_ms = ? WHERE key = ?",
             params![state as u8, time_ms as i64, action],
@@ -95,10 +98,10 @@ pub fn mark_purged(connection: &Connection, actions: &[Purged]) -> rusqlite::Res
 }
 
 pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
-    zstd::bulk::compress(&crate::store::encode(value), 1).unwrap_or_default()
+    cache::compress(&crate::store::encode(value)).unwrap_or_default()
 }
 
 /// `None` if it is damaged.
 pub fn unpack<T: serde::de::DeserializeOwned>(data: &[u8]) -> Option<T> {
-    crate::store::decode(&zstd::decode_all(data).ok()?).ok()
+    crate::store::decode(&cache::decompress(data, u64::MAX).ok()?).ok()
 }
