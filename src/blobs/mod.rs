@@ -82,6 +82,11 @@ impl Blobs {
         self.store.renew(key)
     }
 
+    /// [`Self::renew`] for each, at less cost.
+    pub fn renew_all<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Vec<Option<u64>> {
+        self.store.renew_all(keys)
+    }
+
     /// Renews the entry, and reads it unless it is large. A damaged one is dropped and reported as absent.
     pub async fn get(&self, key: Key<'_>) -> Result<Option<Value>, Error> {
         let fingerprint = self.store.secret.fingerprint(key);

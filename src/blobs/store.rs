@@ -93,6 +93,12 @@ impl Store {
         self.index.renew(self.secret.fingerprint(key)).map(|entry| entry.shape.size())
     }
 
+    /// In two passes: the second is then so tight that the processor fetches several entries of a large index at once.
+    pub fn renew_all<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Vec<Option<u64>> {
+        let fingerprints: Vec<_> = keys.map(|key| self.secret.fingerprint(key)).collect();
+        fingerprints.into_iter().map(|it| self.index.renew(it).map(|entry| entry.shape.size())).collect()
+    }
+
     pub fn get(&self, fingerprint: Fingerprint, wait: Wait) -> Result<Option<Value>, Error> {
         // Another round is needed if the entry moved, or was dropped, between finding and reading it.
         while let Some(entry) = self.index.renew(fingerprint) {

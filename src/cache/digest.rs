@@ -277,6 +277,11 @@ impl Digest {
         self.size == size || self.hash.function.is_native()
     }
 
+    /// `stored` is the size of what the store has under its hash.
+    pub(super) fn is_present_as(&self, stored: Option<u64>) -> bool {
+        stored.is_some_and(|size| self.fits(size)) || self.is_empty()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.fits(0) && self.hash.is_of_nothing()
     }

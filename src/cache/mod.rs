@@ -166,7 +166,7 @@ impl Cache {
     /// Renews the blob if it is there, so that the answer holds for as long as it can. It does not look below a native
     /// tree, as [`Self::has_whole`] does.
     pub fn contains(&self, digest: &Digest) -> bool {
-        digest.is_empty() || self.blobs.renew(digest.hash.key(Kind::Blob)).is_some_and(|size| digest.fits(size))
+        digest.is_present_as(self.blobs.renew(digest.hash.key(Kind::Blob)))
     }
 
     /// [`Self::has_whole`] for a client's question, which counts as hits and misses.
@@ -175,11 +175,21 @@ impl Cache {
         asked: Vec<T>,
         digest: impl Fn(&T) -> Result<Digest, E>,
     ) -> Result<Vec<T>, E> {
-        let (total, mut missing) = (asked.len(), Vec::new());
-        for item in asked {
-            let digest = digest(&item)?;
-            if !(if digest.hash.is_native_tree() { self.has_whole(&digest).await } else { self.contains(&digest) }) {
-                missing.push(item);
+        /// Enough to overlap the waits for memory, and few enough to stay in the nearest cache.
+        const AT_ONCE: usize = 128;
+        let (total, mut asked, mut missing) = (asked.len(), asked.into_iter(), Vec::new());
+        let mut digests = Vec::with_capacity(total.min(AT_ONCE));
+        while asked.len() > 0 {
+            digests.clear();
+            for item in asked.as_slice().iter().take(AT_ONCE) {
+                digests.push(digest(item)?);
+            }
+            let sizes = self.blobs.renew_all(digests.iter().map(|digest| digest.hash.key(Kind::Blob)));
+            for ((digest, size), item) in digests.iter().zip(sizes).zip(asked.by_ref()) {
+                let is_tree = digest.hash.is_native_tree();
+                if !(if is_tree { self.has_whole(digest).await } else { digest.is_present_as(size) }) {
+                    missing.push(item);
+                }
             }
         }
         self.lookups.blobs.hits.fetch_add((total - missing.len()) as u64, Relaxed);

@@ -24,13 +24,13 @@ use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
 use crate::build_events::{self, BuildEvents};
-use crate::cache::Cache;
+use crate::cache::{self, Cache};
 use crate::execution::{self, Executions};
 use crate::history::{self, History};
 use crate::lease::Leases;
 use crate::partitions::{self, Partitions};
 use crate::queue::{self, Queue};
-use crate::store::{Store, View};
+use crate::store::{self, Store, View};
 use crate::targets::{self, Targets};
 use crate::why::Why;
 use anyhow::{Context, Result, ensure};
@@ -40,7 +40,8 @@ use futures_util::FutureExt;
 use listener::Listener;
 use reload::Reloadable;
 use settings::{Flags, Settings};
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -90,6 +91,26 @@ fn views(totals_max_age: Duration, partitions_max_age: Duration) -> Vec<Box<dyn 
     vec![history::view(totals_max_age), queue::view(), partitions::view(partitions_max_age), build_events::view()]
 }
 
+/// Both at once, since each takes seconds when it is large.
+fn open_stores(
+    data_dir: &Path,
+    cache_options: &cache::Options,
+    memory: Memory,
+    store_options: store::Options,
+    views: Vec<Box<dyn View>>,
+) -> Result<(Arc<Cache>, Arc<Store>)> {
+    let opened = Arc::new(OnceLock::<Arc<Cache>>::new());
+    let giving_way = opened.clone();
+    let give_way = Box::new(move || giving_way.get().is_some_and(|cache| cache.give_way()));
+    let (cache, store) = std::thread::scope(|scope| {
+        let store = scope.spawn(|| Store::open(&data_dir.join("log"), store_options, views, give_way, Clock::system()));
+        let cache = Cache::open(&data_dir.join("cache"), cache_options, memory, Clock::system());
+        (cache, store.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    });
+    let cache = Arc::new(cache.context("cannot open the cache")?);
+    Ok((opened.get_or_init(|| cache).clone(), Arc::new(store.context("cannot open the event log")?)))
+}
+
 async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -> Result<()> {
     let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
     let data_dir = DataDir::open(&settings.data_dir)?;
@@ -110,13 +131,8 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<systemd::Passed>) -
     let (other_mode_listeners, other_mode_listen) = (listeners.split_off(usual_count), listen.split_off(usual_count));
     listeners.push(Listener::bind_admin(&admin_socket(data_dir.path()))?);
 
-    let (memory, folder) = (Memory::new(), data_dir.path().join("cache"));
-    let cache = Cache::open(&folder, &settings.cache, memory.clone(), Clock::system());
-    let cache = Arc::new(cache.context("cannot open the cache")?);
-    let (views, giving_way) = (views(settings.history.totals_max_age, settings.partitions_max_age), cache.clone());
-    let give_way = Box::new(move || giving_way.give_way());
-    let store = Store::open(&data_dir.path().join("log"), settings.store, views, give_way, Clock::system());
-    let store = Arc::new(store.context("cannot open the event log")?);
+    let (memory, views) = (Memory::new(), views(settings.history.totals_max_age, settings.partitions_max_age));
+    let (cache, store) = open_stores(data_dir.path(), &settings.cache, memory.clone(), settings.store, views)?;
     let history = History::start(
         store.clone(),
         &data_dir.path().join("sql"),
