@@ -2,6 +2,7 @@
 
 use super::error::Error;
 use super::payloads::Part;
+use super::read_once;
 use super::tables::Table;
 use crate::base::files::{self, AtPath};
 use crate::base::size::MIB;
@@ -139,7 +140,9 @@ impl Log {
         let path = folder.join("sled");
         // After kill -9, sled's last write may be in the page cache alone, and sled is about to build on it.
         sync_file(&path.join("db"))?;
+        let uncached = read_once::keep_uncached(&path.join("db"));
         let database = sled::Config::new().path(&path).cache_capacity(CACHE).open()?;
+        drop(uncached);
         let id = setting(&database, "id")?.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
         database.insert("id", encode(&id))?;
         let records = database.open_tree("records")?;

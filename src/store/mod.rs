@@ -9,6 +9,7 @@ mod error;
 mod horizon;
 mod log;
 mod payloads;
+mod read_once;
 mod retention;
 mod room;
 mod tables;
