@@ -65,6 +65,10 @@ impl Shape {
     pub fn is_large(self) -> bool {
         self.0 >> 61 & 1 == 1
     }
+
+    fn weight(self) -> u64 {
+        if self.is_large() { self.size() } else { self.record_length() as u64 }
+    }
 }
 
 /// 32 bytes, which with the table's slack makes about 55 for each entry.
@@ -134,6 +138,25 @@ impl Index {
         })
     }
 
+    /// [`Self::renew`] for each, giving its plain size. Small uses are counted together, since all cores share the counter.
+    pub fn renew_all(&self, fingerprints: &[Fingerprint]) -> Vec<Option<u64>> {
+        let (mut uncounted, mut has_renewed) = (0, false);
+        let mut renew = |entry: &mut Entry| {
+            if entry.used != self.now() {
+                (uncounted, has_renewed) = (uncounted + entry.shape.weight(), true);
+                let is_small = uncounted < self.bytes_per_tick / 16;
+                entry.used = if is_small { self.now() } else { self.count_use(std::mem::take(&mut uncounted)) };
+            }
+            entry.shape.size()
+        };
+        let sizes = fingerprints.iter().map(|&fingerprint| self.update(fingerprint, &mut renew)).collect();
+        if has_renewed {
+            self.count_use(uncounted);
+            self.renewed.store(true, Relaxed);
+        }
+        sizes
+    }
+
     /// Returns the entry that was replaced.
     pub fn insert(&self, new: Entry) -> Option<Entry> {
         let mut shard = self.shard(new.fingerprint);
@@ -178,9 +201,12 @@ impl Index {
 
     /// The stamp for a use of an entry of this shape.
     pub fn stamp(&self, shape: Shape) -> Stamp {
-        let bytes = if shape.is_large() { shape.size() } else { shape.record_length() as u64 };
+        self.count_use(shape.weight())
+    }
+
+    fn count_use(&self, bytes: u64) -> Stamp {
         // An entry that would overfill this tick opens the next, so that it never shares the fate of small ones.
-        if self.stamped.fetch_add(bytes, Relaxed) + bytes > self.bytes_per_tick {
+        if bytes > 0 && self.stamped.fetch_add(bytes, Relaxed) + bytes > self.bytes_per_tick {
             self.stamped.store(bytes, Relaxed);
             self.now.fetch_add(1, Relaxed);
         }

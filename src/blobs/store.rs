@@ -95,8 +95,7 @@ impl Store {
 
     /// In two passes: the second is then so tight that the processor fetches several entries of a large index at once.
     pub fn renew_all<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Vec<Option<u64>> {
-        let fingerprints: Vec<_> = keys.map(|key| self.secret.fingerprint(key)).collect();
-        fingerprints.into_iter().map(|it| self.index.renew(it).map(|entry| entry.shape.size())).collect()
+        self.index.renew_all(&keys.map(|key| self.secret.fingerprint(key)).collect::<Vec<_>>())
     }
 
     pub fn get(&self, fingerprint: Fingerprint, wait: Wait) -> Result<Option<Value>, Error> {

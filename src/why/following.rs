@@ -2,15 +2,14 @@
 
 use super::description::Description;
 use super::judging::Sighting;
-use super::notes::{self, Known, Notes, State};
-use super::settled::Settled;
+use super::notes::{Known, Notes, State};
 use super::{Options, execution_log};
 use crate::base::clock::Clock;
 use crate::base::files::AtPath;
 use crate::base::size::MIB;
 use crate::base::time::DAY;
 use crate::build_events::{Fact, Progress, facts};
-use crate::cache::{Cache, Digest, Purged};
+use crate::cache::{Cache, Digest};
 use crate::history::{Error, Event, Outcome, unpack};
 use crate::proto::{self, reapi};
 use crate::sql;
@@ -36,7 +35,6 @@ pub struct Follower {
     options: Options,
     clock: Clock,
     connection: Option<Connection>,
-    settled: Settled,
     /// The next record. With no file it is the head: the blobs of older actions may be gone.
     cursor: u64,
     pruned_day: u32,
@@ -50,8 +48,7 @@ fn is_lasting(error: &Error) -> bool {
 impl Follower {
     pub fn new(log: Arc<Log>, cache: Arc<Cache>, path: PathBuf, options: Options, clock: Clock) -> Self {
         let cursor = if path.exists() { 0 } else { log.bounds().head.sequence };
-        let (runtime, settled) = (Handle::current(), Settled::new());
-        Self { log, cache, runtime, path, options, clock, connection: None, settled, cursor, pruned_day: 0 }
+        Self { log, cache, runtime: Handle::current(), path, options, clock, connection: None, cursor, pruned_day: 0 }
     }
 
     fn open(&mut self) -> Result<Connection, Error> {
@@ -104,9 +101,6 @@ impl Follower {
         let connection = self.connection()?;
         let outcome = work(self, &connection);
         self.connection = Some(connection);
-        if outcome.is_err() {
-            self.settled.forget_all();
-        }
         if let Some(error) = outcome.as_ref().err().filter(|error| is_lasting(error)) {
             self.discard(error)?;
         }
@@ -115,11 +109,6 @@ impl Follower {
 
     pub fn with_connection<T>(&mut self, work: impl Fn(&Connection) -> rusqlite::Result<T>) -> Result<T, Error> {
         self.with(|_, connection| Ok(work(connection)?))
-    }
-
-    pub fn mark_purged(&mut self, actions: &[Purged]) -> Result<(), Error> {
-        self.settled.forget_all();
-        self.with_connection(|connection| notes::mark_purged(connection, actions))
     }
 
     /// Follows the log for a while, up to the record `end`. Returns whether there is more.
@@ -131,8 +120,7 @@ impl Follower {
         }
         self.cursor = self.with(|follower, connection| {
             sql::require_room(&follower.path)?;
-            let notes = Notes { connection, settled: &follower.settled, today };
-            let (began, mut cursor) = (Instant::now(), follower.cursor.max(end));
+            let (notes, began, mut cursor) = (Notes { connection, today }, Instant::now(), follower.cursor.max(end));
             let transaction = connection.unchecked_transaction()?;
             // A record that cannot be read is reported by those who need it.
             for record in follower.log.records(follower.cursor.min(end)..end).map_while(Result::ok) {
@@ -160,7 +148,6 @@ impl Follower {
             )
         };
         let remove_before = |day: u32| {
-            notes.settled.forget_all();
             TABLES
                 .iter()
                 .try_for_each(|table| notes.run(&format!("DELETE FROM {table} WHERE day < ?"), [day]).map(drop))
@@ -174,6 +161,9 @@ impl Follower {
                 days = days * 2 / 3;
                 remove_before(if days == 0 { u32::MAX } else { (notes.today + 1).saturating_sub(days) })?;
             }
+        }
+        // Rewriting a long row leaves free pages too.
+        if (pragma("page_count")? * pragma("page_size")?) as u64 > self.options.max_size {
             notes.connection.prepare("PRAGMA incremental_vacuum")?.query_map([], |_| Ok(()))?.count();
         }
         Ok(())
@@ -219,7 +209,6 @@ impl Follower {
                     };
                     match lookup.outcome {
                         Outcome::Miss => notes.missed(&it)?,
-                        Outcome::Hit if notes.settled.contains(&it, notes.today) => {}
                         Outcome::Hit => self.noted(notes, &it)?.map_or(Ok(()), |known| notes.hit(&it, &known))?,
                         Outcome::Stored => {
                             self.noted(notes, &it)?.map_or(Ok(()), |_| notes.ran(&it, State::Stored, false))?

@@ -33,10 +33,9 @@ fn execution_logs() {
     let sample: Vec<_> = entries.flat_map(|entry| entry.encode_length_delimited_to_vec()).collect();
     let connection = rusqlite::Connection::open_in_memory().unwrap();
     connection.execute_batch(include_str!("schema.sql")).unwrap();
-    let settled = super::settled::Settled::new();
     fuzzing::run(200, &[sample], |log| {
         let (_undone, packed) = (connection.unchecked_transaction().unwrap(), zstd::bulk::compress(log, 1).unwrap());
-        let notes = Notes { connection: &connection, settled: &settled, today: 1 };
+        let notes = Notes { connection: &connection, today: 1 };
         let base = Sighting { instance: "", invocation: "i", target: "", mnemonic: "", hash: &[], size: 0, time_ms: 1 };
         // An error is taken for one of the file, so no log may cause one.
         fuzzing::bounded(log, || execution_log::read(notes, base, &packed)).unwrap();

@@ -57,24 +57,9 @@ impl Verdict {
     }
 }
 
-/// Bazel puts the name of a configuration in each output's path.
-fn without_configuration(path: &str) -> &str {
-    path.strip_prefix("bazel-out/").and_then(|rest| rest.split_once('/')).map_or(path, |(_, rest)| rest)
-}
-
 impl Sighting<'_> {
     pub fn key(&self) -> Key {
         action_key(self.instance, self.hash)
-    }
-
-    /// Where the last action of its kind is noted, the closest match first. A target has many actions of one mnemonic.
-    fn slots(&self, output: &str) -> Vec<Key> {
-        let slot = |(rank, output): (&str, &str)| {
-            key([rank, self.instance, self.target, self.mnemonic, output].map(str::as_bytes))
-        };
-        let slots = [("exact", output), ("bare", without_configuration(output)), ("any", "")];
-        // Without a target, only its outputs tell which action it is.
-        slots.into_iter().filter(|(_, output)| !self.target.is_empty() || !output.is_empty()).map(slot).collect()
     }
 }
 
@@ -122,28 +107,7 @@ impl Notes<'_> {
         if known.state != State::Stored {
             self.set_state(it.key(), State::Stored, it.time_ms)?;
         }
-        let Some(&exact) = it.slots(&known.output).first() else { return Ok(()) };
-        let last =
-            self.row("SELECT action FROM slots WHERE key = ? AND day = ?", params![exact, self.today], |row| {
-                row.get(0)
-            })?;
-        if last != Some(it.key()) {
-            self.make_last(it, known)?;
-        }
-        self.settled.insert(it, self.today);
-        Ok(())
-    }
-
-    fn make_last(self, it: &Sighting<'_>, known: &Known) -> rusqlite::Result<()> {
-        self.settled.forget_kind(it);
-        if known.day < self.today {
-            self.run("UPDATE actions SET day = ? WHERE key = ?", params![self.today, it.key()])?;
-            known.tree.iter().chain(&known.logged).try_for_each(|root| self.renew(*root).map(drop))?;
-        }
-        it.slots(&known.output).into_iter().try_for_each(|slot| {
-            self.run("REPLACE INTO slots VALUES (?, ?, ?, ?)", params![slot, self.today, it.key(), it.invocation])
-                .map(drop)
-        })
+        self.make_last(it, known, false)
     }
 
     /// For an action that has been noted, and has run. `is_miss` if it need not have been looked up to count as one.
@@ -167,7 +131,7 @@ impl Notes<'_> {
             self.made(it.instance, number, &description)?;
         }
         self.set_state(it.key(), state, it.time_ms)?;
-        self.make_last(it, &known)
+        self.make_last(it, &known, true)
     }
 
     /// For an action that an execution log has told more of. Returns whether it was dealt with here before.
@@ -196,16 +160,6 @@ impl Notes<'_> {
             let output = key([instance.as_bytes(), path.as_bytes()]);
             self.run("REPLACE INTO outputs VALUES (?, ?, ?)", params![output, self.today, miss]).map(drop)
         })
-    }
-
-    fn previous(self, it: &Sighting<'_>, known: &Known) -> rusqlite::Result<Option<(Key, String)>> {
-        for slot in it.slots(&known.output) {
-            let query = "SELECT action, invocation FROM slots WHERE key = ? AND invocation != ? AND action != ?";
-            if let Some(previous) = self.row(query, params![slot, it.invocation, it.key()], |row| row.try_into())? {
-                return Ok(Some(previous));
-            }
-        }
-        Ok(None)
     }
 
     fn judge(

@@ -13,7 +13,7 @@ mod inputs;
 mod judging;
 mod notes;
 mod reading;
-mod settled;
+mod slots;
 
 pub use reading::Summary;
 
@@ -80,9 +80,9 @@ impl Why {
     }
 
     /// Runs `work` once all that has happened so far is noted.
-    async fn caught_up<T: Send + 'static>(
+    async fn with_notes<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Follower) -> Result<T, Error> + Send + 'static,
+        work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
         let (turn, follower, history) =
             (self.turns.clone().acquire_owned().await, self.follower.clone(), self.history.clone());
@@ -93,20 +93,13 @@ impl Why {
             while follower.step(end)? {
                 MutexGuard::bump(&mut follower);
             }
-            work(&mut follower)
+            follower.with_connection(work)
         })
         .await
     }
 
-    async fn with_notes<T: Send + 'static>(
-        &self,
-        read: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.caught_up(|follower| follower.with_connection(read)).await
-    }
-
     pub async fn note_purge(&self, actions: Vec<Purged>) {
-        if let Err(error) = self.caught_up(move |follower| follower.mark_purged(&actions)).await {
+        if let Err(error) = self.with_notes(move |connection| notes::mark_purged(connection, &actions)).await {
             tracing::warn!(%error, "cannot note a purge; its results will be taken for evicted");
         }
     }

@@ -1,7 +1,6 @@
 //! The rows about actions.
 
 use super::description::Description;
-use super::settled::Settled;
 use crate::cache::{self, Purged};
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
@@ -41,7 +40,6 @@ pub struct Known {
 #[derive(Clone, Copy)]
 pub struct Notes<'a> {
     pub connection: &'a Connection,
-    pub settled: &'a Settled,
     pub today: u32,
 }
 
@@ -79,7 +77,6 @@ impl Notes<'_> {
     }
 
     pub fn set_state(self, action: Key, state: State, time_ms: u64) -> rusqlite::Result<()> {
-        self.settled.forget_action(action);
         self.run(
             "UPDATE actions SET state = ?, state_ms = ? WHERE key = ?",
             params![state as u8, time_ms as i64, action],

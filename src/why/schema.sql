@@ -9,8 +9,9 @@ CREATE TABLE actions (key BLOB UNIQUE NOT NULL, day INTEGER NOT NULL, state INTE
 -- Parts of inputs, by their content. All below a node is as recent as it.
 CREATE TABLE nodes (key BLOB UNIQUE NOT NULL, day INTEGER NOT NULL, content BLOB NOT NULL);
 
--- The last action of a target and mnemonic.
-CREATE TABLE slots (key BLOB PRIMARY KEY, day INTEGER NOT NULL, action BLOB NOT NULL, invocation TEXT NOT NULL) WITHOUT ROWID;
+-- The last action of a target, mnemonic and output. slots.rs makes these longer keys.
+CREATE TABLE slots (key BLOB PRIMARY KEY, day INTEGER NOT NULL, action BLOB NOT NULL, invocation TEXT NOT NULL,
+    time_ms INTEGER NOT NULL) WITHOUT ROWID;
 
 -- By instance and path: the last miss that made it.
 CREATE TABLE outputs (key BLOB PRIMARY KEY, day INTEGER NOT NULL, miss INTEGER NOT NULL) WITHOUT ROWID;

@@ -260,5 +260,5 @@ async fn the_notes_stay_within_their_size() {
     drop(client);
     let home = daemon.stop().await;
     let size: u64 = disk::files(&home.data_dir().join("why")).values().map(|file| file.len()).sum();
-    assert!((1..=MIB as u64 + 64 * KIB as u64).contains(&size), "{size}");
+    assert!((1..=MIB as u64).contains(&size), "{size}");
 }
