@@ -171,8 +171,10 @@ impl Reading<'_> {
         notes.run("UPDATE actions SET logged = ? WHERE key = ?", params![inputs, it.key()])?;
         match notes.known(it.key())? {
             Some(known) if spawn.runner == "remote cache hit" => notes.hit(&it, &known),
-            _ if notes.reconsider(&it)? => Ok(()),
-            _ => notes.ran(&it, if spawn.exit_code == 0 { State::Unstored } else { State::Failed }, false),
+            Some(known) if !notes.reconsider(&it)? => {
+                notes.ran(&it, &known, if spawn.exit_code == 0 { State::Unstored } else { State::Failed }, false)
+            }
+            _ => Ok(()),
         }
     }
 }

@@ -210,9 +210,9 @@ impl Follower {
                     match lookup.outcome {
                         Outcome::Miss => notes.missed(&it)?,
                         Outcome::Hit => self.noted(notes, &it)?.map_or(Ok(()), |known| notes.hit(&it, &known))?,
-                        Outcome::Stored => {
-                            self.noted(notes, &it)?.map_or(Ok(()), |_| notes.ran(&it, State::Stored, false))?
-                        }
+                        Outcome::Stored => self
+                            .noted(notes, &it)?
+                            .map_or(Ok(()), |known| notes.ran(&it, &known, State::Stored, false))?,
                     }
                 }
             }
@@ -229,8 +229,9 @@ impl Follower {
                 };
                 match self.noted(notes, &it)? {
                     Some(known) if execution.cached => notes.hit(&it, &known)?,
-                    Some(_) => notes.ran(
+                    Some(known) => notes.ran(
                         &it,
+                        &known,
                         if (exit_code, execution.status) == (0, 0) { State::Stored } else { State::Failed },
                         true,
                     )?,
@@ -253,8 +254,9 @@ impl Follower {
 
     /// Notes what the action is, unless that has been done. `None` if it cannot be, for lack of its Action.
     fn noted(&self, notes: Notes<'_>, it: &Sighting<'_>) -> rusqlite::Result<Option<Known>> {
+        let key = it.key();
         // A hit renews the result but not the Action, which is therefore evicted first.
-        if let Some(known) = notes.known(it.key())? {
+        if let Some(known) = notes.known(key)? {
             return Ok(Some(known));
         }
         let Some(digest) = self.cache.find_by_bytes(it.hash, it.size) else { return Ok(None) };
@@ -266,7 +268,7 @@ impl Follower {
         let tree = child(&action.input_root_digest)
             .map(|root| notes.add_tree(&self.cache, &self.runtime, root, 0))
             .transpose()?;
-        notes.add(it.key(), &Description::of_action(&action, &command), tree.flatten())?;
-        notes.known(it.key())
+        notes.add(key, &Description::of_action(&action, &command), tree.flatten())?;
+        notes.known(key)
     }
 }

@@ -98,26 +98,28 @@ impl Notes<'_> {
     /// For a lookup that missed. It may be logged after the execution that it led to.
     pub fn missed(self, it: &Sighting<'_>) -> rusqlite::Result<()> {
         let statement = "UPDATE misses SET cause = ?, reasons = ? WHERE invocation = ? AND key = ? AND reasons = ?";
-        self.run(statement, params![Cause::Evicted as u8, EVICTED, it.invocation, it.key(), UNASKED])?;
-        self.add_miss(it, it.key(), Verdict::at_first(self.known(it.key())?.as_ref(), it.time_ms)).map(drop)
+        let action = it.key();
+        self.run(statement, params![Cause::Evicted as u8, EVICTED, it.invocation, action, UNASKED])?;
+        self.add_miss(it, action, Verdict::at_first(self.known(action)?.as_ref(), it.time_ms)).map(drop)
     }
 
     /// For a hit on an action that has been noted.
     pub fn hit(self, it: &Sighting<'_>, known: &Known) -> rusqlite::Result<()> {
         if known.state != State::Stored {
-            self.set_state(it.key(), State::Stored, it.time_ms)?;
+            self.set_state(known.key, State::Stored, it.time_ms)?;
         }
         self.make_last(it, known, false)
     }
 
     /// For an action that has been noted, and has run. `is_miss` if it need not have been looked up to count as one.
-    pub fn ran(self, it: &Sighting<'_>, state: State, is_miss: bool) -> rusqlite::Result<()> {
-        let Some((known, description)) = self.known(it.key())?.zip(self.description(it.key())?) else { return Ok(()) };
+    pub fn ran(self, it: &Sighting<'_>, known: &Known, state: State, is_miss: bool) -> rusqlite::Result<()> {
         if is_miss && !it.invocation.is_empty() {
-            let verdict = Some(Verdict::at_first(Some(&known), it.time_ms)).filter(|it| it.cause != Cause::Evicted);
-            self.add_miss(it, it.key(), verdict.unwrap_or_else(|| Verdict::new(Cause::Uncacheable, UNASKED)))?;
+            let verdict = Some(Verdict::at_first(Some(known), it.time_ms)).filter(|it| it.cause != Cause::Evicted);
+            self.add_miss(it, known.key, verdict.unwrap_or_else(|| Verdict::new(Cause::Uncacheable, UNASKED)))?;
         }
-        if let Some((number, is_judged)) = self.find_miss(it, it.key())? {
+        if let Some((number, is_judged)) = self.find_miss(it, known.key)?
+            && let Some(description) = self.description(known.key)?
+        {
             if description.is_cacheable == Some(false) {
                 self.judge(
                     number,
@@ -125,13 +127,13 @@ impl Notes<'_> {
                     Verdict::new(Cause::Uncacheable, "the action is marked do_not_cache"),
                 )?;
             } else if !is_judged {
-                let verdict = self.compare(it, &known, &description, self.previous(it, &known)?)?;
+                let verdict = self.compare(it, known, &description, self.previous(it, known)?)?;
                 self.judge(number, &description, verdict)?;
             }
             self.made(it.instance, number, &description)?;
         }
-        self.set_state(it.key(), state, it.time_ms)?;
-        self.make_last(it, &known, true)
+        self.set_state(known.key, state, it.time_ms)?;
+        self.make_last(it, known, true)
     }
 
     /// For an action that an execution log has told more of. Returns whether it was dealt with here before.

@@ -1,6 +1,7 @@
 //! The rows about actions.
 
 use super::description::Description;
+use super::slots::{OutputKey, output_key};
 use crate::cache::{self, Purged};
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
@@ -29,10 +30,11 @@ pub enum State {
 }
 
 pub struct Known {
+    pub key: Key,
     pub state: State,
     pub state_ms: u64,
     pub day: u32,
-    pub output: String,
+    pub output: Option<OutputKey>,
     pub tree: Option<Key>,
     pub logged: Option<Key>,
 }
@@ -61,7 +63,7 @@ impl Notes<'_> {
         self.row("SELECT state, state_ms, day, output, tree, logged FROM actions WHERE key = ?", [action], |row| {
             let (state, state_ms, day, output, tree, logged): (u8, i64, _, _, _, _) = row.try_into()?;
             let state = [State::Unstored, State::Stored, State::Failed, State::Purged][usize::from(state & 3)];
-            Ok(Known { state, state_ms: state_ms as u64, day, output, tree, logged })
+            Ok(Known { key: action, state, state_ms: state_ms as u64, day, output, tree, logged })
         })
     }
 
@@ -73,7 +75,8 @@ impl Notes<'_> {
 
     pub fn add(self, action: Key, description: &Description, tree: Option<Key>) -> rusqlite::Result<()> {
         let statement = "INSERT OR IGNORE INTO actions VALUES (?, ?, 0, 0, ?, ?, NULL, ?)";
-        self.run(statement, params![action, self.today, description.first_output(), tree, pack(description)]).map(drop)
+        let output = output_key(description.first_output());
+        self.run(statement, params![action, self.today, output, tree, pack(description)]).map(drop)
     }
 
     pub fn set_state(self, action: Key, state: State, time_ms: u64) -> rusqlite::Result<()> {
@@ -94,11 +97,39 @@ pub fn mark_purged(connection: &Connection, actions: &[Purged]) -> rusqlite::Res
     transaction.commit()
 }
 
+/// zstd spends longer on a shorter value's tables than SQLite does on its row, and saves little.
+const SHORTEST_COMPRESSED: usize = 512;
+/// Comes before a value that is not compressed. No zstd frame starts with it.
+const PLAIN: u8 = 0;
+
 pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
-    cache::compress(&crate::store::encode(value)).unwrap_or_default()
+    let plain = crate::store::encode(value);
+    if plain.len() < SHORTEST_COMPRESSED {
+        [&[PLAIN], &plain[..]].concat()
+    } else {
+        cache::compress(&plain).unwrap_or_default()
+    }
 }
 
 /// `None` if it is damaged.
 pub fn unpack<T: serde::de::DeserializeOwned>(data: &[u8]) -> Option<T> {
-    crate::store::decode(&cache::decompress(data, u64::MAX).ok()?).ok()
+    match data {
+        [PLAIN, plain @ ..] => crate::store::decode(plain).ok(),
+        frame => crate::store::decode(&cache::decompress(frame, u64::MAX).ok()?).ok(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_unpack_on_both_sides_of_the_length_that_is_compressed() {
+        for length in (0..4).chain(SHORTEST_COMPRESSED - 8..SHORTEST_COMPRESSED + 8) {
+            let text = "a".repeat(length);
+            assert_eq!(unpack(&pack(&text)), Some(text));
+        }
+        assert!(pack(&"a".repeat(SHORTEST_COMPRESSED)).len() < SHORTEST_COMPRESSED / 4);
+        assert_eq!(unpack::<String>(&[]), None);
+    }
 }

@@ -2,9 +2,10 @@
 
 CREATE TABLE progress (log_id TEXT NOT NULL, cursor INTEGER NOT NULL);
 
--- By instance and action. `tree` and `logged` are its inputs as the CAS and an execution log tell them.
+-- By instance and action. `output` is the end of its slots' keys. `tree` and `logged` are its inputs as the CAS and an
+-- execution log tell them.
 CREATE TABLE actions (key BLOB UNIQUE NOT NULL, day INTEGER NOT NULL, state INTEGER NOT NULL, state_ms INTEGER NOT NULL,
-    output TEXT NOT NULL, tree BLOB, logged BLOB, description BLOB NOT NULL);
+    output BLOB, tree BLOB, logged BLOB, description BLOB NOT NULL);
 
 -- Parts of inputs, by their content. All below a node is as recent as it.
 CREATE TABLE nodes (key BLOB UNIQUE NOT NULL, day INTEGER NOT NULL, content BLOB NOT NULL);
