@@ -40,7 +40,7 @@ impl Round<'_> {
         match contender {
             Contender::Daemon => {
                 let daemon = Daemon::new(self.binary, "")?;
-                self.measure(daemon.start()?).await
+                self.measure(daemon.start()?, Some(&daemon)).await
             }
             Contender::FullDaemon { max_size_mib } => {
                 let daemon = Daemon::new(self.binary, &format!("cache.max_size = \"{max_size_mib}MiB\""))?;
@@ -49,7 +49,7 @@ impl Round<'_> {
                 let evicted =
                     daemon.cli.status()?["cache"]["evicted_entries"].as_u64().context("no count of evictions")?;
                 ensure!(evicted > 0, "the cache was filled beyond its size and evicted nothing");
-                self.measure(server).await
+                self.measure(server, Some(&daemon)).await
             }
             Contender::Floor => {
                 let (folder, mut command) = (tempfile::tempdir()?, Command::new(std::env::current_exe()?));
@@ -57,7 +57,7 @@ impl Round<'_> {
                     command.arg(floor::ROLE).arg(address.port().to_string());
                     command
                 })?;
-                self.measure(server).await
+                self.measure(server, None).await
             }
             Contender::Casd => {
                 let folder = tempfile::tempdir()?;
@@ -67,14 +67,14 @@ impl Round<'_> {
                     command.arg(folder.path().join("data"));
                     command
                 })?;
-                self.measure(server).await
+                self.measure(server, None).await
             }
         }
     }
 
-    async fn measure(&self, server: Server) -> Result<Figures> {
+    async fn measure(&self, server: Server, daemon: Option<&Daemon>) -> Result<Figures> {
         let mut load = Load::connect(&server, self.name).await?;
-        (load.scale, load.limit) = (self.scale, self.limit);
+        (load.scale, load.limit, load.catch_up) = (self.scale, self.limit, daemon.map(|daemon| daemon.cli.clone()));
         Ok(self.workload.run(&load).await?)
     }
 }

@@ -66,6 +66,14 @@ impl Cli {
         self.json(&["sql", query])
     }
 
+    /// The SQL tables and the notes on misses each follow the log at leisure, until they are asked something.
+    pub fn catch_up(&self) -> Result<()> {
+        for row in self.sql("SELECT id FROM invocations WHERE misses = 0 LIMIT 1")? {
+            self.json::<Value>(&["why", row["id"].as_str().context("an invocation has no id")?])?;
+        }
+        Ok(())
+    }
+
     /// The value of an aggregate over a table, with NULL as 0.
     pub fn aggregate(&self, expression: &str, table: &str) -> Result<u64> {
         let rows = self.sql(&format!("SELECT coalesce({expression}, 0) AS n FROM {table}"))?;
