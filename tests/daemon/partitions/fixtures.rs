@@ -120,6 +120,9 @@ impl Log {
     }
 
     pub async fn await_event(&self, request: &str, line: &str) {
+        // The first request makes a SQL log, and until then a reader is refused.
+        let is_made = async || !self.run(&["events", "--request", request]).await.stderr.contains("there is no log");
+        eventually("the log to be made", is_made).await;
         eventually(line, async || self.story(request).await.iter().any(|it| it == line)).await;
     }
 
