@@ -2,26 +2,18 @@
 
 mod access;
 mod api;
-mod assets;
 mod base;
-mod blobs;
-mod build_events;
 mod cache;
 mod cli;
 mod daemon;
 mod execution;
 mod history;
-mod lease;
+mod insight;
 mod partitions;
 mod proto;
 mod queue;
-mod remote;
-mod sandbox;
-mod sql;
-mod store;
+mod storage;
 mod targets;
-mod upstream;
-mod why;
 
 fn main() -> std::process::ExitCode {
     cli::main()

@@ -6,7 +6,7 @@ pub mod tokens;
 pub use permission::{Need, Permission, Permissions};
 
 use crate::base::clock::Clock;
-use crate::store::{self, Store};
+use crate::storage::log::{self, Store};
 use parking_lot::RwLock;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -117,7 +117,7 @@ fn rules(options: Options, is_local: bool) -> (Arc<Caller>, Options) {
 }
 
 impl Access {
-    pub fn open(store: Arc<Store>, options: Options, is_local: bool, clock: Clock) -> Result<Self, store::Error> {
+    pub fn open(store: Arc<Store>, options: Options, is_local: bool, clock: Clock) -> Result<Self, log::Error> {
         let admin = Caller::new(ADMIN_SOCKET.into(), [Permission::Admin].into_iter().collect(), Vec::new());
         Ok(Self { tokens: Tokens::open(store, clock)?, admin, is_local, rules: RwLock::new(rules(options, is_local)) })
     }

@@ -5,7 +5,7 @@ use crate::base::clock::Clock;
 use crate::base::text::quote;
 use crate::base::time::timestamp;
 use crate::proto::buildyard::Token;
-use crate::store::{self, Change, Store, Table};
+use crate::storage::log::{self, Change, Store, Table};
 use base64::Engine;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -30,7 +30,7 @@ pub enum Error {
     #[error("there are {MOST_TOKENS} tokens, which is the limit")]
     TooMany,
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] log::Error),
 }
 
 /// This is stored, under the token's name.
@@ -70,12 +70,12 @@ fn check_name(name: &str, what: &str) -> Result<(), Error> {
 }
 
 impl Tokens {
-    pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, store::Error> {
-        let read = |item: Result<(Vec<u8>, _), store::Error>| {
+    pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, log::Error> {
+        let read = |item: Result<(Vec<u8>, _), log::Error>| {
             let (name, stored) = item?;
-            Ok(entry(String::from_utf8_lossy(&name).into(), store::decode(AsRef::as_ref(&stored))?))
+            Ok(entry(String::from_utf8_lossy(&name).into(), log::decode(AsRef::as_ref(&stored))?))
         };
-        let by_hash = store.log.scan(Table::State, PREFIX, b"").map(read).collect::<Result<_, store::Error>>()?;
+        let by_hash = store.log.scan(Table::State, PREFIX, b"").map(read).collect::<Result<_, log::Error>>()?;
         Ok(Self { store, clock, by_hash: RwLock::new(by_hash), changing: Default::default() })
     }
 
@@ -108,8 +108,8 @@ impl Tokens {
             .map(|(hash, (caller, _))| (*hash, caller.clone()))
     }
 
-    async fn write(&self, name: &str, stored: Option<&Stored>) -> Result<(), store::Error> {
-        let change = Change { key: [PREFIX, name.as_bytes()].concat(), value: stored.map(store::encode) };
+    async fn write(&self, name: &str, stored: Option<&Stored>) -> Result<(), log::Error> {
+        let change = Change { key: [PREFIX, name.as_bytes()].concat(), value: stored.map(log::encode) };
         self.store.change(vec![change]).outcome().await.map(drop)
     }
 
@@ -135,7 +135,7 @@ impl Tokens {
         let mut random = [0; 32];
         // The kernel fills up to 256 bytes in one call.
         rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())
-            .map_err(|error| store::Error::Io(error.to_string()))?;
+            .map_err(|error| log::Error::Io(error.to_string()))?;
         let secret = format!("{SECRET_PREFIX}{}", base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(random));
         let stored = Stored {
             hash: blake3::hash(secret.as_bytes()).into(),

@@ -4,7 +4,7 @@ use super::intake::Intake;
 use super::{Cache, Digest, Error, Item};
 use crate::base::background::blocking;
 use crate::base::size::KIB;
-use crate::blobs::{Encoding, Key, Kind, Put};
+use crate::storage::blobs::{Encoding, Key, Kind, Put};
 use bytes::Bytes;
 use std::sync::Arc;
 

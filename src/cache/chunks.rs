@@ -3,8 +3,8 @@
 
 use super::{Cache, Digest, Error, Item};
 use crate::base::background::blocking;
-use crate::blobs::{Encoding, Kind};
 use crate::proto::reapi::{SplitBlobResponse, chunking_function::Value as Chunking};
+use crate::storage::blobs::{Encoding, Kind};
 use bytes::{Bytes, BytesMut};
 use fastcdc::v2020::{FastCDC, Normalization};
 use prost::Message;

@@ -6,7 +6,7 @@
 use super::compression::{self, Decoder};
 use super::{Cache, Error};
 use crate::base::memory::{Memory, Reservation};
-use crate::blobs::{self, BLOCK_SIZE, Value};
+use crate::storage::blobs::{self, BLOCK_SIZE, Value};
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use std::ops::Range;

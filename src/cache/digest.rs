@@ -3,8 +3,8 @@
 use super::Error;
 use crate::base::git;
 use crate::base::text::quote;
-use crate::blobs::{Key, Kind};
 use crate::proto::reapi::{self, digest_function::Value as Wire};
+use crate::storage::blobs::{Key, Kind};
 use sha2::Digest as _;
 use std::fmt;
 use std::sync::LazyLock;

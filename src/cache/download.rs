@@ -4,7 +4,7 @@ use super::compression;
 use super::decoding::Decoding;
 use super::{Cache, Digest, Error, Item};
 use crate::base::memory::{Reservation, tie};
-use crate::blobs::{BLOCK_SIZE, Content, Encoding, Value};
+use crate::storage::blobs::{BLOCK_SIZE, Content, Encoding, Value};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use std::ops::Range;

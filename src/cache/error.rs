@@ -1,6 +1,6 @@
 use crate::base::memory::Busy;
 use crate::base::size::Size;
-use crate::blobs;
+use crate::storage::blobs;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -4,7 +4,7 @@ use super::compression::{self, Decoder, FRAME_CONTENT};
 use super::digest::Hasher;
 use super::{Cache, Error, Item};
 use crate::base::size::{KIB, Size};
-use crate::blobs::{Draft, Encoding, Put};
+use crate::storage::blobs::{Draft, Encoding, Put};
 
 /// After an error it is good only for dropping.
 pub struct Intake {

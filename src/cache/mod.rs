@@ -1,5 +1,6 @@
 //! The cache: blobs by digest, action results by instance and action, and opaque values by name.
 
+pub mod assets;
 mod batch;
 mod chunks;
 mod closure;
@@ -12,11 +13,13 @@ mod instance;
 mod intake;
 mod native;
 mod purge;
+pub mod remote;
 mod results;
 mod tree;
 mod upload;
+pub mod upstream;
 
-pub use crate::blobs::{Encoding, MIN_SIZE};
+pub use crate::storage::blobs::{Encoding, MIN_SIZE};
 pub use batch::Incoming;
 pub use chunks::AVERAGE_CHUNK;
 pub use closure::Root;
@@ -33,7 +36,7 @@ use crate::base::background::{Bell, Task};
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
 use crate::base::size::{MIB, Size};
-use crate::blobs::{self, Blobs, Key, Kind};
+use crate::storage::blobs::{self, Blobs, Key, Kind};
 use std::convert::Infallible;
 use std::fmt;
 use std::path::Path;

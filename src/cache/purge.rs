@@ -3,9 +3,9 @@
 use super::results::StoredResult;
 use super::{ActionKey, Cache, DigestFunction, Error, Hash, Instance};
 use crate::base::background::blocking;
-use crate::blobs::{Key, Kind};
 use crate::proto::buildyard::Origin;
 use crate::proto::reapi::ActionResult;
+use crate::storage::blobs::{Key, Kind};
 use prost::Message;
 use std::cell::RefCell;
 use std::sync::Arc;

@@ -3,9 +3,9 @@
 use super::{Cache, Digest, DigestFunction, Error, Hash, Instance, MAX_BATCH};
 use crate::base::memory::{Reservation, tie};
 use crate::base::text::quote;
-use crate::blobs::{Key, Kind};
 use crate::proto::buildyard::Origin;
 use crate::proto::{self, reapi, wire};
+use crate::storage::blobs::{Key, Kind};
 use bytes::Bytes;
 use hashbrown::HashSet;
 use prost::Message;

@@ -6,7 +6,7 @@ use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Reservation;
 use crate::base::size::KIB;
-use crate::blobs::Encoding;
+use crate::storage::blobs::Encoding;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use std::sync::Arc;

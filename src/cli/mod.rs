@@ -17,7 +17,7 @@ mod why;
 
 use crate::base::text::{printable, steers};
 use crate::daemon::{self, settings};
-use crate::sandbox;
+use crate::execution::sandbox;
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};

@@ -3,7 +3,9 @@
 use super::data_dir::DataDir;
 use crate::base::clock::Clock;
 use crate::base::files;
-use crate::{blobs, history, store};
+use crate::history;
+use crate::storage::blobs;
+use crate::storage::log;
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Gid, Uid};
 use std::io::BufRead;
@@ -18,7 +20,7 @@ const ADVICE: &str = "only a backup can bring that back";
 /// Takes the name of a step, and how much of how much is done.
 pub type Steps<'a> = &'a dyn Fn(&'static str, u64, u64);
 
-fn views() -> Vec<Box<dyn store::View>> {
+fn views() -> Vec<Box<dyn log::View>> {
     // Nothing expires here; the daemon's settings decide that.
     super::views(Duration::MAX, Duration::MAX)
 }
@@ -50,7 +52,7 @@ pub fn restore(backup: impl BufRead, folder: &Path, steps: Steps<'_>) -> Result<
     let unfinished = data_dir.path().join(RESTORING);
     let fill = || {
         files::remove_tree(&unfinished)?;
-        let events = store::Store::restore(&unfinished, backup)?
+        let events = log::Store::restore(&unfinished, backup)?
             .finish(views(), &|done, total| steps("Building the indices", done, total))?;
         std::fs::rename(&unfinished, data_dir.path().join("log"))?;
         data_dir.check_format().map(|()| events)
@@ -88,7 +90,7 @@ pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> 
 
     // A worker's folder has none.
     if log_folder.exists() {
-        match store::Checked::open(&log_folder, views(), &|done, total| steps("Checking the log", done, total)) {
+        match log::Checked::open(&log_folder, views(), &|done, total| steps("Checking the log", done, total)) {
             Ok(log) => {
                 findings.events = log.events;
                 findings.unrepairable.extend(
@@ -103,7 +105,7 @@ pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> 
                         .context("cannot rebuild the indices")?;
                 }
             }
-            Err(error @ (store::Error::Database(_) | store::Error::Damaged(_))) => {
+            Err(error @ (log::Error::Database(_) | log::Error::Damaged(_))) => {
                 findings.unrepairable.push(format!("{error}; {ADVICE}"))
             }
             Err(error) => return Err(error).context("cannot read the log"),

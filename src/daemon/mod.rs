@@ -18,21 +18,21 @@ pub use data_dir::admin_socket;
 
 use crate::access::Access;
 use crate::api::{About, Api, Domains, Surroundings};
-use crate::assets::Assets;
 use crate::base::allocator;
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
-use crate::build_events::{self, BuildEvents};
+use crate::cache::assets::Assets;
 use crate::cache::{self, Cache};
 use crate::execution::{self, Executions};
 use crate::history::{self, History};
-use crate::lease::Leases;
+use crate::insight::build_events::{self, BuildEvents};
+use crate::insight::why::Why;
 use crate::partitions::{self, Partitions};
 use crate::queue::{self, Queue};
-use crate::store::{self, Store, View};
+use crate::storage::leases::Leases;
+use crate::storage::log::{self, Store, View};
 use crate::targets::{self, Targets};
-use crate::why::Why;
 use anyhow::{Context, Result, ensure};
 use connections::Connections;
 use data_dir::DataDir;
@@ -96,7 +96,7 @@ fn open_stores(
     data_dir: &Path,
     cache_options: &cache::Options,
     memory: Memory,
-    store_options: store::Options,
+    store_options: log::Options,
     views: Vec<Box<dyn View>>,
 ) -> Result<(Arc<Cache>, Arc<Store>)> {
     let opened = Arc::new(OnceLock::<Arc<Cache>>::new());

@@ -1,7 +1,9 @@
 use crate::base::files::is_disk_full;
 use crate::cache::{self, Digest};
+use crate::proto;
 use crate::proto::rpc::{self, precondition_failure::Violation};
-use crate::{blobs, proto, store};
+use crate::storage::blobs;
+use crate::storage::log;
 use prost::Message;
 use tonic::Code;
 
@@ -81,11 +83,11 @@ impl From<cache::Error> for Error {
     }
 }
 
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Self {
+impl From<log::Error> for Error {
+    fn from(error: log::Error) -> Self {
         match error {
-            store::Error::DiskFull(_) => Self::Exhausted(error.to_string()),
-            store::Error::Closed => Self::Stopping,
+            log::Error::DiskFull(_) => Self::Exhausted(error.to_string()),
+            log::Error::Closed => Self::Stopping,
             _ => Self::Failed(error.to_string()),
         }
     }

@@ -4,10 +4,10 @@ use super::journal::Order;
 use super::platform::Need;
 use super::queue::{Owner, Place};
 use crate::cache::{ActionKey, Digest, Instance};
-use crate::lease;
 use crate::proto::longrunning::{Operation, operation};
 use crate::proto::reapi::{self, execution_stage::Value as WireStage};
 use crate::proto::{self, raw};
+use crate::storage::leases;
 use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
@@ -75,7 +75,7 @@ pub struct Started {
 
 pub enum Holder {
     Slot(CancellationToken),
-    Worker { session: Arc<str>, key: lease::Key },
+    Worker { session: Arc<str>, key: leases::Key },
 }
 
 #[derive(Clone)]
@@ -100,8 +100,8 @@ impl Execution {
         ActionKey { instance: self.instance().clone(), hash: self.action.hash, size: Some(self.action.size) }
     }
 
-    pub fn subject(&self) -> lease::Subject {
-        lease::Subject::Execution(self.id.as_u128())
+    pub fn subject(&self) -> leases::Subject {
+        leases::Subject::Execution(self.id.as_u128())
     }
 
     pub fn operation(&self, progress: &Progress) -> Operation {
@@ -200,7 +200,7 @@ impl Job {
     }
 
     /// The key of the lease, if `session` has it.
-    pub fn leased_to(&self, session: &str) -> Option<lease::Key> {
+    pub fn leased_to(&self, session: &str) -> Option<leases::Key> {
         match &self.attempt()?.holder {
             Holder::Worker { session: holder, key } if **holder == *session => Some(*key),
             _ => None,

@@ -1,7 +1,7 @@
 //! Executions in flight, as the store keeps them over a restart.
 
 use super::platform::Platform;
-use crate::store::{self, Change, Store, Table, Ticket};
+use crate::storage::log::{self, Change, Store, Table, Ticket};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ const PREFIX: &[u8] = b"x";
 /// A longer order takes several keys, because sled's values must stay small.
 const PART: usize = 3000;
 
-/// What was asked for. This is stored: see [`store::encode`] before changing it.
+/// What was asked for. This is stored: see [`log::encode`] before changing it.
 #[derive(Serialize, Deserialize)]
 pub struct Order {
     pub instance: String,
@@ -33,7 +33,7 @@ fn parts(id: Uuid, order: &Order) -> Vec<Change> {
         key: [PREFIX, id.as_bytes(), &[number]].concat(),
         value: Some(part.into()),
     };
-    (0..=u8::MAX).zip(store::encode(order).chunks(PART)).map(change).collect()
+    (0..=u8::MAX).zip(log::encode(order).chunks(PART)).map(change).collect()
 }
 
 pub fn write(store: &Store, id: Uuid, order: &Order) -> Ticket {
@@ -46,7 +46,7 @@ pub fn erase(store: &Store, id: Uuid, order: &Order) {
 }
 
 /// The orders that are not in the history yet, oldest first. It waits for the disk.
-pub fn read(store: &Store) -> Result<Vec<(Uuid, Order)>, store::Error> {
+pub fn read(store: &Store) -> Result<Vec<(Uuid, Order)>, log::Error> {
     let (mut found, mut orders) = (BTreeMap::<Uuid, (Vec<u8>, Vec<Change>)>::new(), Vec::new());
     for item in store.log.scan(Table::State, PREFIX, b"") {
         let (key, part) = item?;
@@ -57,7 +57,7 @@ pub fn read(store: &Store) -> Result<Vec<(Uuid, Order)>, store::Error> {
     }
     for (id, (encoded, removals)) in found {
         // One that a crash has cut short was never acknowledged, or is over.
-        match store::decode::<Order>(&encoded) {
+        match log::decode::<Order>(&encoded) {
             Ok(order) if store.log.record_with_key(&id.to_string())?.is_none() => orders.push((id, order)),
             _ => drop(store.change(removals)),
         }

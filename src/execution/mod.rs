@@ -13,6 +13,7 @@ mod platform;
 mod queue;
 mod requests;
 pub mod runner;
+pub mod sandbox;
 mod scheduler;
 pub mod worker;
 
@@ -24,12 +25,12 @@ pub use platform::Platform;
 pub use requests::{Request, Updates};
 
 use crate::base::clock::Clock;
+use crate::cache::upstream::Upstream;
 use crate::cache::{Cache, Instance};
 use crate::history::History;
-use crate::lease::{Leases, Subject};
 use crate::proto::buildyard::{ExecutionStatus, WorkerStatus};
-use crate::store::{self, Store};
-use crate::upstream::Upstream;
+use crate::storage::leases::{Leases, Subject};
+use crate::storage::log::{self, Store};
 use inputs::Trees;
 use job::{Execution, Holder, Stage, Started};
 use parking_lot::Mutex;
@@ -102,7 +103,7 @@ impl Executions {
         Parts { cache, history, store, leases, clock, upstream, executor }: Parts,
         work: &Path,
         options: Options,
-    ) -> Result<Arc<Self>, store::Error> {
+    ) -> Result<Arc<Self>, log::Error> {
         let trees = Arc::new(Trees::new(cache.clone(), options.runner.limits.disk));
         let slots = (options.runner.slots > 0)
             .then(|| Slots::open(work, options.runner.clone(), trees.clone(), None, clock.clone()));
@@ -144,10 +145,10 @@ impl Executions {
         Ok(executions)
     }
 
-    fn restore(self: &Arc<Self>) -> Result<(), store::Error> {
+    fn restore(self: &Arc<Self>) -> Result<(), log::Error> {
         let state = &mut *self.state.lock();
         for (id, order) in journal::read(&self.store)? {
-            let damaged = |error: crate::cache::Error| store::Error::Damaged(error.to_string());
+            let damaged = |error: crate::cache::Error| log::Error::Damaged(error.to_string());
             let need = Arc::new(Need {
                 instance: Instance::parse(&order.instance).map_err(damaged)?,
                 platform: order.platform.clone(),

@@ -7,10 +7,11 @@ use super::platform::Need;
 use super::queue::Owner;
 use super::scheduler::State;
 use super::{Error, Executions};
+use crate::cache::upstream;
 use crate::cache::{Digest, Inline, Instance, Root};
+use crate::history;
 use crate::proto::longrunning::Operation;
 use crate::proto::{self, raw, reapi};
-use crate::{history, upstream};
 use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
@@ -185,7 +186,11 @@ impl Executions {
     }
 
     /// Joins an identical execution, if there is one and its result is not visible yet.
-    fn enqueue(&self, new: Execution, skip_cache_lookup: bool) -> Result<(Followed, Vec<crate::store::Ticket>), Error> {
+    fn enqueue(
+        &self,
+        new: Execution,
+        skip_cache_lookup: bool,
+    ) -> Result<(Followed, Vec<crate::storage::log::Ticket>), Error> {
         let (owner, metadata, priority) = (self.owner(&new), new.metadata.clone(), new.order.priority);
         let (state, mut tickets) = (&mut *self.state.lock(), Vec::new());
         let twin = state.by_action.get(&(new.instance().clone(), new.action)).copied();

@@ -10,7 +10,7 @@ use crate::proto::completedactionlogger::CompletedAction;
 use crate::proto::longrunning::{Operation, operation};
 use crate::proto::raw::RequestMetadata;
 use crate::proto::{self, reapi, wire};
-use crate::store::{self, Appended, Entry, Ticket, Topic};
+use crate::storage::log::{self, Appended, Entry, Ticket, Topic};
 use bytes::Bytes;
 use prost::Message;
 use prost_types::Timestamp;
@@ -91,7 +91,7 @@ impl History {
     /// Lists the execution `id`, which is in flight, under the invocation of `asker`.
     pub fn log_request(&self, instance: &str, id: &str, asker: &RequestMetadata, is_first: bool) -> Ticket {
         let invocation = Invocation::new(instance, asker, &self.options.index_scopes);
-        let body = store::encode(&Event::Request(Request { id: id.into(), invocation, is_first }.into())).into();
+        let body = log::encode(&Event::Request(Request { id: id.into(), invocation, is_first }.into())).into();
         self.store.append(Entry { topic: Topic::History, key: None, body, attachment: Bytes::new(), is_counted: false })
     }
 
@@ -152,7 +152,7 @@ impl History {
             peak_memory: posix.as_ref().and_then(|posix| posix.maximum_resident_set_size.try_into().ok()),
             is_listed,
         };
-        let (key, body) = (Some(execution.id.clone()), store::encode(&Event::Execution(execution.into())).into());
+        let (key, body) = (Some(execution.id.clone()), log::encode(&Event::Execution(execution.into())).into());
         Some((Entry { topic: Topic::History, key, body, attachment, is_counted: true }, is_flawed || is_incomplete))
     }
 

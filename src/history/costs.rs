@@ -9,7 +9,7 @@ use super::{Error, History};
 use crate::base::text::quote;
 use crate::base::time::{DAY, date};
 use crate::proto::buildyard::{CostRow, GetCostsRequest};
-use crate::store::{self, Table, Writer};
+use crate::storage::log::{self, Table, Writer};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -99,7 +99,7 @@ fn attributions<'a>(invocation: &'a Invocation, work: &'a Work) -> impl Iterator
     DIMENSIONS.into_iter().zip(keys).map(|(dimension, key)| (false, dimension, key)).chain(scopes)
 }
 
-pub fn add(event: &Event, sequence: u64, tables: &mut Writer) -> Result<(), store::Error> {
+pub fn add(event: &Event, sequence: u64, tables: &mut Writer) -> Result<(), log::Error> {
     let hit = Total { hits: 1, ..Total::default() };
     let (time_ms, works, base) = match event {
         Event::Request(_) => return Ok(()),
@@ -139,7 +139,7 @@ pub fn add(event: &Event, sequence: u64, tables: &mut Writer) -> Result<(), stor
 }
 
 /// Removes some totals of the blocks that ended before `time`.
-pub fn expire(time: Duration, tables: &mut Writer) -> Result<(), store::Error> {
+pub fn expire(time: Duration, tables: &mut Writer) -> Result<(), log::Error> {
     const SLICE: usize = 5000;
     let block = day_of(time) / DAYS_PER_BLOCK;
     tables.remove_some(Table::State, period(BLOCKS, 0)..period(BLOCKS, block), SLICE)?;
@@ -211,7 +211,7 @@ impl History {
                 let end = rest.iter().rposition(|&byte| byte == 0).unwrap_or(0);
                 if instance.as_ref().is_none_or(|instance| rest.get(end + 1..) == Some(instance.as_bytes())) {
                     let key = (daily.then_some(day), [only.as_bytes(), &rest[..end]].concat());
-                    sums.entry(key).or_default().add(&store::decode(value.as_ref())?);
+                    sums.entry(key).or_default().add(&log::decode(value.as_ref())?);
                 }
                 if sums.len() > MOST_ROWS {
                     return Err(Error::TooLarge(format!(

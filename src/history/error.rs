@@ -1,4 +1,5 @@
-use crate::{sql, store};
+use crate::storage::log;
+use crate::storage::sql;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -15,7 +16,7 @@ pub enum Error {
     #[error(transparent)]
     Sql(#[from] sql::Error),
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] log::Error),
 }
 
 impl From<std::io::Error> for Error {

@@ -1,9 +1,9 @@
-//! What the history writes to the log. These types are stored: see [`store::encode`] before changing one.
+//! What the history writes to the log. These types are stored: see [`log::encode`] before changing one.
 //!
 //! An event holds all that its index keys, totals and SQL rows are made from, so that they come out the same whatever
 //! the settings are later.
 
-use crate::store::{self, Record, Topic};
+use crate::storage::log::{self, Record, Topic};
 use serde::{Deserialize, Serialize};
 
 /// Far above any real label. It keeps keys and values within what sled handles well.
@@ -132,7 +132,7 @@ impl Lookup<'_> {
 impl Event {
     /// `None` for another domain's record, or a damaged one.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::History).then(|| store::decode(&record.body).ok())?
+        (record.topic() == Topic::History).then(|| log::decode(&record.body).ok())?
     }
 
     pub fn invocation(&self) -> &Invocation {

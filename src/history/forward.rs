@@ -4,7 +4,7 @@ use super::event::Event;
 use crate::base::background::blocking;
 use crate::base::size::MIB;
 use crate::proto::wire::AsReceived;
-use crate::store::{self, Log};
+use crate::storage::log::{self, Log};
 use bytes::Bytes;
 use futures_util::stream;
 use parking_lot::Mutex;
@@ -62,7 +62,7 @@ impl Forwarder {
 }
 
 impl Link {
-    fn follower(&self) -> &store::Follower {
+    fn follower(&self) -> &log::Follower {
         &self.log.followers[self.follower]
     }
 
@@ -93,7 +93,7 @@ impl Link {
     }
 
     /// Waits for completed actions from the record `from` on, and gives some of them with their sequence numbers.
-    async fn read_some(self: Arc<Self>, mut from: u64) -> Result<VecDeque<(u64, Bytes)>, store::Error> {
+    async fn read_some(self: Arc<Self>, mut from: u64) -> Result<VecDeque<(u64, Bytes)>, log::Error> {
         loop {
             self.log.wait_for(from).await;
             let link = self.clone();
@@ -105,7 +105,7 @@ impl Link {
         }
     }
 
-    fn read(&self, from: u64) -> Result<(VecDeque<(u64, Bytes)>, u64), store::Error> {
+    fn read(&self, from: u64) -> Result<(VecDeque<(u64, Bytes)>, u64), log::Error> {
         let (bounds, mut found, mut bytes) = (self.log.bounds(), VecDeque::new(), 0);
         let mut next = from.max(bounds.floor.sequence);
         for record in self.log.records(next..bounds.head.sequence).take(WINDOW) {
@@ -113,7 +113,7 @@ impl Link {
             next = record.sequence + 1;
             if let Some(Event::Execution(_)) = Event::of(&record) {
                 match self.log.attachment(&record) {
-                    Err(error @ store::Error::Damaged(_)) => {
+                    Err(error @ log::Error::Damaged(_)) => {
                         tracing::error!(%error, "cannot forward a completed action")
                     }
                     outcome => found.extend(outcome?.inspect(|it| bytes += it.len()).map(|it| (record.sequence, it))),

@@ -7,7 +7,7 @@ use super::{Error, History};
 use crate::base::text::quote;
 use crate::base::uri::without_password;
 use crate::proto::longrunning::{ListOperationsRequest, ListOperationsResponse, Operation};
-use crate::store::{self, Log, Table};
+use crate::storage::log::{self, Log, Table};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use std::sync::Arc;
@@ -176,7 +176,7 @@ impl Pager<'_> {
             let (member, value) = item?;
             let name = match list {
                 List::Executions | List::ExecutionsOf(_) => {
-                    execution_name(self.instance, &store::decode::<String>(value.as_ref())?)
+                    execution_name(self.instance, &log::decode::<String>(value.as_ref())?)
                 }
                 List::Values(scope) => format!("{scope}={}", String::from_utf8_lossy(&member)),
                 _ => String::from_utf8_lossy(&member).into(),
@@ -281,14 +281,14 @@ mod fuzz {
     use crate::base::clock::ManualClock;
     use crate::base::fuzzing::{self, accepted};
 
-    fn pager<'a>(store: &'a store::Store, token: &'a str) -> Pager<'a> {
+    fn pager<'a>(store: &'a log::Store, token: &'a str) -> Pager<'a> {
         Pager { log: &store.log, instance: "", size: 1, token, in_flight: Box::new(|_, _| Vec::new()) }
     }
 
     #[test]
     fn filters_and_page_tokens() {
         let (folder, scopes) = (tempfile::tempdir().unwrap(), ["host".into()]);
-        let store = store::Store::for_test(folder.path(), Vec::new(), &ManualClock::new());
+        let store = log::Store::for_test(folder.path(), Vec::new(), &ManualClock::new());
         let samples = [
             "a/executions status=queued",
             "executions toolInvocationId=a",

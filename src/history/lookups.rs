@@ -7,7 +7,7 @@ use super::{Error, History};
 use crate::base::text::quote;
 use crate::base::time::timestamp;
 use crate::proto::buildyard;
-use crate::store::{self, Table};
+use crate::storage::log::{self, Table};
 use std::sync::Arc;
 
 impl History {
@@ -22,7 +22,7 @@ impl History {
         self.ask(&self.queries, move |history| {
             let (log, prefix) = (&history.store.log, List::Batches(&invocation).prefix(&instance));
             for item in log.scan(Table::Index, &prefix, &from.to_be_bytes()) {
-                let Some(record) = log.record(store::decode(item?.1.as_ref())?)? else { continue };
+                let Some(record) = log.record(log::decode(item?.1.as_ref())?)? else { continue };
                 if let (Some(Event::Traffic(traffic)), Some(lookups)) = (Event::of(&record), log.attachment(&record)?) {
                     return Ok(Some((unpack(&lookups).map(|it| shown(&traffic, &it)).collect(), record.sequence + 1)));
                 }
@@ -48,7 +48,7 @@ impl History {
         let log = &self.store.log;
         for prefix in instances.iter().map(|instance| List::Batches(invocation).prefix(instance)) {
             for item in log.scan(Table::Index, &prefix, b"") {
-                let Some(record) = log.record(store::decode(item?.1.as_ref())?)? else { continue };
+                let Some(record) = log.record(log::decode(item?.1.as_ref())?)? else { continue };
                 if let (Some(Event::Traffic(traffic)), Some(lookups)) = (Event::of(&record), log.attachment(&record)?) {
                     unpack(&lookups).for_each(|lookup| visit(&traffic, &lookup));
                 }

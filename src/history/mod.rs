@@ -29,8 +29,8 @@ use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
-use crate::sql::{Postgres, PostgresUrl};
-use crate::store::{Bounds, SqlTables, Store, View};
+use crate::storage::log::{Bounds, SqlTables, Store, View};
+use crate::storage::sql::{Postgres, PostgresUrl};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -159,7 +159,7 @@ impl History {
     /// It may wait for the disk.
     pub fn status(&self) -> HistoryStatus {
         let (log, Bounds { floor, head }) = (&self.store.log, self.store.log.bounds());
-        let forwarding = |follower: &crate::store::Follower| Forwarding {
+        let forwarding = |follower: &crate::storage::log::Follower| Forwarding {
             address: follower.name.clone(),
             backlog: log.backlog(follower).unwrap_or(head.counted - floor.counted),
         };

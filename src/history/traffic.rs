@@ -10,7 +10,7 @@ use crate::base::clock::Clock;
 
 use crate::proto::raw::RequestMetadata;
 use crate::proto::{buildyard, reapi};
-use crate::store::{self, Entry, Store, Topic};
+use crate::storage::log::{self, Entry, Store, Topic};
 use bincode::Options;
 use bytes::Bytes;
 use hashbrown::HashMap;
@@ -112,7 +112,7 @@ impl Traffic {
     }
 
     /// Returns once all that was gathered is in the log.
-    pub fn flush(&self) -> Result<(), store::Error> {
+    pub fn flush(&self) -> Result<(), log::Error> {
         let _one_at_a_time = self.flushing.lock();
         let mut active = Vec::new();
         self.invocations.lock().retain(|_, gathered| {
@@ -126,7 +126,7 @@ impl Traffic {
         let batches = active.into_iter().filter_map(|gathered| gathered.lock().take());
         let tickets: Vec<_> = batches
             .map(|(traffic, lookups)| {
-                let body = store::encode(&Event::Traffic(traffic.into())).into();
+                let body = log::encode(&Event::Traffic(traffic.into())).into();
                 self.store.append(Entry {
                     topic: Topic::History,
                     key: None,

@@ -2,7 +2,7 @@
 
 use super::event::Event;
 use super::{costs, hierarchy};
-use crate::store::{Error, Record, Table, View, Writer};
+use crate::storage::log::{Error, Record, Table, View, Writer};
 use hashbrown::HashSet;
 use std::time::Duration;
 

@@ -1,5 +1,6 @@
 use crate::base::connection::is_passing;
-use crate::{sql, store};
+use crate::storage::log;
+use crate::storage::sql;
 use uuid::Uuid;
 
 pub const MOST_CLAIMS: usize = 500_000;
@@ -26,7 +27,7 @@ pub enum Error {
     #[error(transparent)]
     Sql(#[from] sql::Error),
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] log::Error),
 }
 
 impl Error {

@@ -1,9 +1,9 @@
-//! A build, and the events that change it. These types are stored: see [`crate::store::encode`] before changing one.
+//! A build, and the events that change it. These types are stored: see [`crate::storage::log::encode`] before changing one.
 
 use super::Error;
 use crate::base::text::quote;
-use crate::lease::{Key, Subject};
-use crate::store::{self, Record, Topic};
+use crate::storage::leases::{Key, Subject};
+use crate::storage::log::{self, Record, Topic};
 use serde::{Deserialize, Serialize};
 
 /// 2010-01-01, from which ids count.
@@ -189,6 +189,6 @@ pub struct Event {
 impl Event {
     /// `None` for another domain's record, or a damaged one.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::Queue).then(|| store::decode(&record.body).ok())?
+        (record.topic() == Topic::Queue).then(|| log::decode(&record.body).ok())?
     }
 }

@@ -6,8 +6,8 @@ use super::writing::Step;
 use super::{Error, Queue, input};
 use crate::access::Caller;
 use crate::base::background::blocking;
-use crate::lease::Key;
 use crate::proto::buildyard as wire;
+use crate::storage::leases::Key;
 use std::sync::Arc;
 
 fn given(key: Option<i64>) -> Result<i64, Error> {

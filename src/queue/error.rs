@@ -1,4 +1,4 @@
-use crate::store;
+use crate::storage::log;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -19,7 +19,7 @@ pub enum Error {
     #[error(transparent)]
     Refused(#[from] crate::access::Refusal),
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] log::Error),
 }
 
 impl Error {

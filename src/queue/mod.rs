@@ -27,9 +27,9 @@ pub use input::{batch as check_batch, cancel_batch as check_cancel_batch};
 use crate::access::Caller;
 use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
-use crate::lease::{Leases, Subject};
 use crate::proto::buildyard::BucketStatus;
-use crate::store::{self, SqlTables, Store, Table, View};
+use crate::storage::leases::{Leases, Subject};
+use crate::storage::log::{self, SqlTables, Store, Table, View};
 use build::{Id, Phase, Role};
 use config::{Buckets, Sources};
 use hashbrown::HashSet;
@@ -108,7 +108,7 @@ impl Queue {
             timeout: options.timeout,
             json_in_microseconds: options.json_in_microseconds,
             buckets,
-            refresher: refresher.map_err(store::Error::from)?,
+            refresher: refresher.map_err(log::Error::from)?,
             claimed: Mutex::default(),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
             free: Notify::new(),
@@ -172,7 +172,7 @@ impl Queue {
     }
 
     async fn until_stopped(&self, wait: impl Future<Output = ()>) -> Result<(), Error> {
-        self.stopping.run_until_cancelled(wait).await.ok_or(store::Error::Closed.into())
+        self.stopping.run_until_cancelled(wait).await.ok_or(log::Error::Closed.into())
     }
 
     /// Whether `caller` may see every build that there is, as SQL would show them.

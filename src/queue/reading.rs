@@ -3,8 +3,8 @@
 use super::build::{CancelationReason, Ending, Id, Phase, Progress, Report, Request};
 use super::tables::Tables;
 use super::{Error, Queue};
-use crate::lease::Lease;
 use crate::proto::buildyard as wire;
+use crate::storage::leases::Lease;
 
 #[derive(Clone)]
 pub struct Build {

@@ -3,7 +3,7 @@
 use super::build::{Ending, Event, Id, Phase};
 use super::tables::Tables;
 use crate::base::time::timestamp;
-use crate::store::{KeyedTables, Log, Record, SqlTables};
+use crate::storage::log::{KeyedTables, Log, Record, SqlTables};
 use rusqlite::{Connection, params};
 
 pub struct QueueTables;

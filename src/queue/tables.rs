@@ -4,7 +4,7 @@
 //! ended it.
 
 use super::build::{Event, Id, Progress, Report, Request};
-use crate::store::{self, Error, Log, Record, Table, View, Writer};
+use crate::storage::log::{self, Error, Log, Record, Table, View, Writer};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -75,7 +75,7 @@ fn joined<T: DeserializeOwned>(chunk: impl Fn(u16) -> Result<Option<bytes::Bytes
             break;
         }
     }
-    store::decode(&encoded).map(Some)
+    log::decode(&encoded).map(Some)
 }
 
 /// Reads the tables. It waits for the disk.
@@ -134,7 +134,7 @@ impl Tables<'_> {
 pub struct QueueView;
 
 fn put_chunks(tables: &mut Writer, id: Id, part: u8, value: &impl Serialize) -> Result<(), Error> {
-    let encoded = bytes::Bytes::from(store::encode(value));
+    let encoded = bytes::Bytes::from(log::encode(value));
     (0..=encoded.len() / CHUNK).try_for_each(|number| {
         let chunk = encoded.slice(number * CHUNK..encoded.len().min((number + 1) * CHUNK));
         tables.put(Table::State, &chunk_key(id, part, number as u16), &chunk)

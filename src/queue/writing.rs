@@ -4,8 +4,8 @@ use super::build::{Event, Id, Phase, Report};
 use super::reading::Build;
 use super::{Error, Queue};
 use crate::base::background::{blocking, to_the_end};
-use crate::lease::Key;
-use crate::store::{self, Entry, Topic};
+use crate::storage::leases::Key;
+use crate::storage::log::{self, Entry, Topic};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Mutex, Notify};
@@ -85,7 +85,7 @@ impl Queue {
         }
         let (request, report) =
             (is_new.then(|| build.request.clone()), Some(build.report.clone()).filter(|it| *it != Report::default()));
-        let body = store::encode(&Event { id, progress: build.progress.clone(), request, report }).into();
+        let body = log::encode(&Event { id, progress: build.progress.clone(), request, report }).into();
         let logged = self.store.append(Entry {
             topic: Topic::Queue,
             key: None,

@@ -3,8 +3,8 @@
 
 use super::{Error, Targets};
 use crate::base::pem::ClientFiles;
+use crate::cache::remote::{self, Remote};
 use crate::cache::{Cache, Digest, Instance, Root};
-use crate::remote::{self, Remote};
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-use crate::{cache, store};
+use crate::cache;
+use crate::storage::log;
 
 /// A clone goes to each of the requests that share a build.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -50,8 +51,8 @@ impl From<cache::Error> for Error {
     }
 }
 
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Self {
+impl From<log::Error> for Error {
+    fn from(error: log::Error) -> Self {
         Self::Unavailable(error.to_string())
     }
 }

@@ -28,7 +28,7 @@ use crate::base::git;
 use crate::cache::{Cache, DigestFunction, Hash};
 use crate::history::History;
 use crate::proto::buildyard::TargetStatus;
-use crate::store::Store;
+use crate::storage::log::Store;
 use sources::{GitStore, Sources};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -4,7 +4,7 @@
 use crate::base::clock::Clock;
 use crate::base::git;
 use crate::base::time::DAY;
-use crate::store::{self, Change, Store, Ticket};
+use crate::storage::log::{self, Change, Store, Ticket};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ impl Key {
     }
 }
 
-/// These are stored: see [`store::encode`] before changing one.
+/// These are stored: see [`log::encode`] before changing one.
 #[derive(Serialize, Deserialize)]
 struct Row {
     used_day: u32,
@@ -67,8 +67,8 @@ impl Table {
     }
 
     /// It may wait for the disk.
-    pub fn get(&self, key: Key) -> Result<Option<Fact>, store::Error> {
-        let Some(Row { used_day, fact }) = self.store.log.get(store::Table::State, &key.0)? else { return Ok(None) };
+    pub fn get(&self, key: Key) -> Result<Option<Fact>, log::Error> {
+        let Some(Row { used_day, fact }) = self.store.log.get(log::Table::State, &key.0)? else { return Ok(None) };
         if used_day != self.today() {
             self.put(key, fact.clone());
         }
@@ -76,15 +76,15 @@ impl Table {
     }
 
     pub fn put(&self, key: Key, fact: Fact) -> Ticket {
-        let value = Some(store::encode(&Row { used_day: self.today(), fact }));
+        let value = Some(log::encode(&Row { used_day: self.today(), fact }));
         self.store.change(vec![Change { key: key.0.into(), value }])
     }
 
     /// Removes the rows that have long been unused, and the least recently used of those over the limit.
-    pub fn sweep(&self) -> Result<(), store::Error> {
+    pub fn sweep(&self) -> Result<(), log::Error> {
         let rows = || {
-            self.store.log.scan(store::Table::State, &[PREFIX], b"").map(|item| {
-                item.map(|(key, value)| (key, store::decode::<Row>(value.as_ref()).map_or(0, |row| row.used_day)))
+            self.store.log.scan(log::Table::State, &[PREFIX], b"").map(|item| {
+                item.map(|(key, value)| (key, log::decode::<Row>(value.as_ref()).map_or(0, |row| row.used_day)))
             })
         };
         let mut by_day = BTreeMap::<u32, usize>::new();
@@ -121,8 +121,8 @@ mod tests {
     #[test]
     fn a_row_goes_once_it_has_long_been_unused() {
         let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-        let retention = store::Retention { max_age: DAY, max_counted: 1, max_size: 1 << 30 };
-        let options = store::Options { retention, followers: Vec::new(), rebuild_indices: false };
+        let retention = log::Retention { max_age: DAY, max_counted: 1, max_size: 1 << 30 };
+        let options = log::Options { retention, followers: Vec::new(), rebuild_indices: false };
         let store = Store::open(folder.path(), options, Vec::new(), Box::new(|| false), clock.clock()).unwrap();
         let (table, keys) = (Table::new(store.into(), clock.clock()), ["used", "unused"].map(|name| Key::of([name])));
         keys.iter().for_each(|key| _ = table.put(*key, Fact::Tree(git::Id([1; 20]))).wait().unwrap());

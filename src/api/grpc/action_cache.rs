@@ -1,9 +1,9 @@
 use super::framing::{Call, Framed, Reply};
 use crate::api::Api;
+use crate::cache::upstream;
 use crate::cache::{self, ActionKey, Digest, DigestFunction, Inline, Instance};
 use crate::history::Outcome;
 use crate::proto::{raw, reapi};
-use crate::upstream;
 use std::sync::Arc;
 use tonic::Status;
 

@@ -3,7 +3,7 @@
 use super::framing::{self, Call, Reply};
 use crate::access::Need;
 use crate::api::Api;
-use crate::assets::{Asset, Error, Fetch, Name, Qualifiers};
+use crate::cache::assets::{Asset, Error, Fetch, Name, Qualifiers};
 use crate::cache::{Digest, DigestFunction, Instance};
 use crate::proto;
 use crate::proto::asset::{FetchBlobRequest, FetchBlobResponse, PushBlobRequest, PushBlobResponse};

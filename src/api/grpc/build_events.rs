@@ -4,7 +4,7 @@ use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
 use crate::base::memory::Reservation;
 use crate::base::size::MIB;
-use crate::build_events::Event;
+use crate::insight::build_events::Event;
 use crate::proto;
 use crate::proto::bes::{PublishBuildToolEventStreamResponse as Acknowledgement, PublishLifecycleEventRequest};
 use futures_util::stream;

@@ -1,8 +1,19 @@
 //! The one place where errors become gRPC statuses.
 
+use crate::access;
 use crate::api::body::Interrupted;
+use crate::cache;
+use crate::cache::assets;
+use crate::execution;
+use crate::history;
+use crate::insight::build_events;
+use crate::partitions;
 use crate::proto::rpc;
-use crate::{access, assets, blobs, build_events, cache, execution, history, partitions, queue, sql, store, targets};
+use crate::queue;
+use crate::storage::blobs;
+use crate::storage::log;
+use crate::storage::sql;
+use crate::targets;
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -29,8 +40,8 @@ impl From<cache::Error> for Status {
     }
 }
 
-fn store_code(error: &store::Error) -> Code {
-    use store::Error::*;
+fn store_code(error: &log::Error) -> Code {
+    use log::Error::*;
     match error {
         DiskFull(_) => Code::ResourceExhausted,
         Closed => Code::Unavailable,
@@ -39,8 +50,8 @@ fn store_code(error: &store::Error) -> Code {
     }
 }
 
-impl From<store::Error> for Status {
-    fn from(error: store::Error) -> Self {
+impl From<log::Error> for Status {
+    fn from(error: log::Error) -> Self {
         Self::new(store_code(&error), error.to_string())
     }
 }

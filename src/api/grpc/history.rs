@@ -12,7 +12,7 @@ use crate::proto::buildyard::{
 };
 use crate::proto::longrunning::ListOperationsRequest;
 use crate::queue::SQL_PREFIX;
-use crate::sql;
+use crate::storage::sql;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tokio::sync::mpsc;

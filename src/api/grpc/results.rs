@@ -40,7 +40,7 @@ pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
     };
     let results = purged.len() as u64;
     if api.upstream.is_some() || api.executions.executor.is_some() {
-        crate::upstream::note_purge(&api.store, &purged).await?;
+        crate::cache::upstream::note_purge(&api.store, &purged).await?;
     }
     api.why.note_purge(purged).await;
     tracing::info!(results, ?selector, "purged");

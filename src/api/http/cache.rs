@@ -97,7 +97,8 @@ pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Re
 
 /// GET or HEAD.
 pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
-    let result = crate::upstream::get_result(&api.cache, &api.upstream, action, &Inline::default()).await?.encoded;
+    let result =
+        crate::cache::upstream::get_result(&api.cache, &api.upstream, action, &Inline::default()).await?.encoded;
     let length = result.len().into();
     let mut response = respond(StatusCode::OK, BINARY, body::whole(result));
     response.headers_mut().insert(header::CONTENT_LENGTH, length);

@@ -1,8 +1,10 @@
 //! The one place where errors become HTTP statuses.
 
 use super::{TEXT, respond};
+use crate::access;
 use crate::api::body::{self, Body, Interrupted};
-use crate::{access, blobs, cache};
+use crate::cache;
+use crate::storage::blobs;
 use http::{HeaderValue, Response, StatusCode, header};
 use std::sync::LazyLock;
 

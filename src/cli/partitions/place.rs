@@ -9,7 +9,7 @@ use crate::partitions::Graph;
 use crate::partitions::log::{BuildEventLog, PrintedLog, RemoteLog, SqlLog};
 use crate::partitions::run::Programs;
 use crate::proto::databuild::BuildEvent;
-use crate::sql::{Database, Postgres, PostgresUrl, Sqlite};
+use crate::storage::sql::{Database, Postgres, PostgresUrl, Sqlite};
 use anyhow::{Context, Result, anyhow, bail};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -3,8 +3,8 @@
 use super::{OneOrMore, Parsed};
 use crate::base::size::{GIB, MIB, Size};
 use crate::base::time::Span;
+use crate::execution::sandbox::{Confinement, Identity, Limits};
 use crate::execution::{self, Platform, Price, runner};
-use crate::sandbox::{Confinement, Identity, Limits};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::{Component, PathBuf};
@@ -12,7 +12,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 /// The sandbox has its own of these.
-const PRIVATE_FOLDERS: [&str; 2] = ["/proc", crate::sandbox::EXECROOT];
+const PRIVATE_FOLDERS: [&str; 2] = ["/proc", crate::execution::sandbox::EXECROOT];
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -6,8 +6,8 @@ use crate::base::size::GIB;
 use crate::base::time::{DAY, Span};
 use crate::daemon::address::Address;
 use crate::history::{self, FIXED_LISTS};
-use crate::sql::PostgresUrl;
-use crate::store::{self, Retention};
+use crate::storage::log::{self, Retention};
+use crate::storage::sql::PostgresUrl;
 use serde::Deserialize;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -51,13 +51,13 @@ fn distinct(names: impl Iterator<Item = String>) -> Vec<String> {
 }
 
 impl Table {
-    pub fn why_options(&self) -> crate::why::Options {
-        crate::why::Options { max_size: self.why_max_size.0.0, max_age: self.max_age.0.0 }
+    pub fn why_options(&self) -> crate::insight::why::Options {
+        crate::insight::why::Options { max_size: self.why_max_size.0.0, max_age: self.max_age.0.0 }
     }
 
-    pub fn options(self, rebuild: bool) -> (store::Options, history::Options) {
+    pub fn options(self, rebuild: bool) -> (log::Options, history::Options) {
         let (Parsed(Span(max_age)), Parsed(MaxSize(max_size))) = (self.max_age, self.max_size);
-        let store = store::Options {
+        let store = log::Options {
             retention: Retention { max_age, max_counted: self.max_executions, max_size },
             followers: distinct(self.forward_to.into_iter().map(|Parsed(Logger(url))| url)),
             rebuild_indices: rebuild,

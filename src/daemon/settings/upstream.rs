@@ -2,9 +2,9 @@
 
 use super::execution::{Count, Wait};
 use super::{OneOrMore, Parsed};
-use crate::assets::{self, AllowedHost};
 use crate::base::size::{GIB, Size};
 use crate::cache::Instance;
+use crate::cache::assets::{self, AllowedHost};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::PathBuf;

@@ -2,9 +2,10 @@
 
 use super::execution::{Count, cores};
 use super::{CommonFlags, File};
+use crate::cache;
 use crate::daemon::data_dir::default_folder;
 use crate::daemon::logs;
-use crate::{cache, execution};
+use crate::execution;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 

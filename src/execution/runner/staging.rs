@@ -6,7 +6,7 @@ use crate::base::size::{MIB, Size};
 use crate::cache::Cache;
 use crate::execution::Error;
 use crate::execution::inputs::{File, Folder, Node};
-use crate::sandbox::Identity;
+use crate::execution::sandbox::Identity;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, Timespec, Timestamps};
 use std::io::Write;
 use std::os::fd::OwnedFd;

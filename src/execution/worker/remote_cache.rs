@@ -1,9 +1,9 @@
 //! Moves blobs between a worker's own cache and the daemon's, through an outage of the daemon.
 
 use crate::base::connection::Connection;
+use crate::cache::remote::{self, GrpcCache, Remote};
 use crate::cache::{Cache, Digest, Instance};
 use crate::execution::Error;
-use crate::remote::{self, GrpcCache, Remote};
 use std::sync::Arc;
 use std::time::Duration;
 

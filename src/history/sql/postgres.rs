@@ -5,8 +5,8 @@ use super::Sql;
 use crate::history::Error;
 use crate::history::event::Event;
 use crate::proto::buildyard::MirrorStatus;
-use crate::sql::{self, Database, Postgres};
-use crate::store::{self, Change, KeyedTables, Store, Table};
+use crate::storage::log::{self, Change, KeyedTables, Store, Table};
+use crate::storage::sql::{self, Database, Postgres};
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
 use serde_json::{Value, json};
@@ -37,8 +37,8 @@ pub struct Follower {
 }
 
 impl Progress {
-    pub fn status(&self, log: &store::Log) -> MirrorStatus {
-        let store::Bounds { floor, head } = log.bounds();
+    pub fn status(&self, log: &log::Log) -> MirrorStatus {
+        let log::Bounds { floor, head } = log.bounds();
         MirrorStatus {
             daemon: log.id.clone(),
             backlog: head.sequence.saturating_sub(self.cursor.load(Relaxed).max(floor.sequence)),
@@ -46,7 +46,7 @@ impl Progress {
     }
 
     /// Until PostgreSQL has said more.
-    pub fn last_known(store: &Store) -> Result<Self, store::Error> {
+    pub fn last_known(store: &Store) -> Result<Self, log::Error> {
         let handover: Option<(String, u64)> = store.log.get(Table::State, HANDOVER)?;
         Ok(Self { cursor: handover.map_or(0, |(_, cursor)| cursor).into(), lost: 0.into() })
     }
@@ -99,7 +99,7 @@ impl Follower {
     /// Mirrors one slice. Returns whether there is more.
     pub fn step(&mut self) -> Result<bool, Error> {
         let (log, sql) = (self.store.log.clone(), self.sql.clone());
-        let store::Bounds { floor, head } = log.bounds();
+        let log::Bounds { floor, head } = log.bounds();
         if self.is_prepared && self.progress.cursor.load(Relaxed) >= head.sequence {
             return Ok(false);
         }
@@ -136,7 +136,7 @@ impl Follower {
         })?;
         self.progress.lost.fetch_add(if start > 0 { floor.sequence.saturating_sub(start) } else { 0 }, Relaxed);
         self.progress.cursor.store(end, Relaxed);
-        self.store.change(vec![Change { key: HANDOVER.into(), value: Some(store::encode(&(&log.id, end))) }]);
+        self.store.change(vec![Change { key: HANDOVER.into(), value: Some(log::encode(&(&log.id, end))) }]);
         self.is_prepared = true;
         Ok(end < log.bounds().head.sequence)
     }

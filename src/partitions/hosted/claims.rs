@@ -2,13 +2,13 @@
 //! is in the log, so that nobody takes over from a request that still looks alive.
 
 use super::{Partitions, entry};
-use crate::lease::{Key, Subject};
 use crate::partitions::error::MOST_CLAIMS;
 use crate::partitions::event::nanoseconds;
 use crate::partitions::log::{self, CLAIM_TIMES, Claimant};
 use crate::partitions::{Error, Graph, names};
 use crate::proto::buildyard::PartitionClaim;
-use crate::store::Ticket;
+use crate::storage::leases::{Key, Subject};
+use crate::storage::log::Ticket;
 use hashbrown::HashMap;
 use std::sync::Arc;
 use std::time::Duration;

@@ -5,7 +5,7 @@ use crate::base::clock::Clock;
 use crate::base::files::AtPath;
 use crate::partitions::Error;
 use crate::partitions::log::{page, sql::writing};
-use crate::sql::{self, Database, Sqlite};
+use crate::storage::sql::{self, Database, Sqlite};
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 

@@ -14,12 +14,13 @@ use super::log::{self, Claimant, MOST_APPENDED, Query};
 use super::{Error, Graph, event, names};
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
-use crate::lease::Leases;
 use crate::proto::buildyard::{
     AppendEventsRequest, BuildRequestState, Catalog, CatalogQuery, LoggedEvent, LoggedEvents,
 };
 use crate::proto::databuild::BuildEvent;
-use crate::store::{self, Entry, Store, Topic, View};
+use crate::storage;
+use crate::storage::leases::Leases;
+use crate::storage::log::{Entry, Store, Topic, View};
 use parking_lot::Mutex;
 use prost::Message;
 use reading::Reader;
@@ -122,7 +123,7 @@ impl Partitions {
                 self.store.log.wait_for(head),
                 tokio::time::sleep(Duration::from_millis(20)),
             );
-            self.stopping.run_until_cancelled(more).await.ok_or(store::Error::Closed)?;
+            self.stopping.run_until_cancelled(more).await.ok_or(storage::log::Error::Closed)?;
         }
     }
 

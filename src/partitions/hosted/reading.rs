@@ -5,7 +5,7 @@ use crate::partitions::log::{PAGE, Query, Selection, page};
 use crate::partitions::{Error, Graph};
 use crate::proto::buildyard::{Catalog, CatalogQuery, LivePartition, LoggedEvent, LoggedEvents};
 use crate::proto::databuild::{BuildEvent, build_event::EventType};
-use crate::store::{Log, Table::State, decode};
+use crate::storage::log::{Log, Table::State, decode};
 use uuid::Uuid;
 
 #[derive(Clone, Copy)]

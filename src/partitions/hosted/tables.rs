@@ -5,7 +5,7 @@ use crate::partitions::log::Selection;
 use crate::proto::buildyard::AppendEventsRequest;
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildEvent, PartitionStatus};
-use crate::store::{Error, Log, Record, Table::State, Topic, View, Writer, decode};
+use crate::storage::log::{Error, Log, Record, Table::State, Topic, View, Writer, decode};
 use bytes::Bytes;
 use prost::Message;
 use serde::{Deserialize, Serialize};

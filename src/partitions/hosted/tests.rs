@@ -5,8 +5,8 @@ use crate::base::clock::ManualClock;
 use crate::base::time::DAY;
 use crate::partitions::log::{BuildEventLog, Selection, SqlLog};
 use crate::proto::databuild::{BuildRequestStatus, PartitionStatus};
-use crate::sql::Sqlite;
-use crate::store::Table;
+use crate::storage::log::Table;
+use crate::storage::sql::Sqlite;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

@@ -11,7 +11,7 @@ use crate::base::size::{MIB, Size};
 use crate::base::text::{decode_file, quote};
 use crate::proto::buildyard::{Build, Builds};
 use crate::queue::{Error, check_batch, check_cancel_batch, run_batch};
-use crate::store;
+use crate::storage::log;
 
 use http::{StatusCode, header, request::Parts};
 use hyper::body::Incoming;
@@ -109,8 +109,8 @@ pub async fn serve(
         Ok(reply) => json_reply(StatusCode::OK, &reply),
         Err(error @ (Error::Forbidden(_) | Error::Refused(_))) => http_error(StatusCode::FORBIDDEN, error),
         Err(error @ Error::NoBucket(_)) => http_error(StatusCode::NOT_FOUND, error),
-        Err(Error::Store(error @ store::Error::DiskFull(_))) => http_error(StatusCode::INSUFFICIENT_STORAGE, error),
-        Err(Error::Store(error @ store::Error::Closed)) => http_error(StatusCode::SERVICE_UNAVAILABLE, error),
+        Err(Error::Store(error @ log::Error::DiskFull(_))) => http_error(StatusCode::INSUFFICIENT_STORAGE, error),
+        Err(Error::Store(error @ log::Error::Closed)) => http_error(StatusCode::SERVICE_UNAVAILABLE, error),
         Err(Error::Store(error)) => http_error(StatusCode::INTERNAL_SERVER_ERROR, error),
         Err(error) => json_reply(StatusCode::OK, &json!({ "error": error.to_item() })),
     }

@@ -3,8 +3,8 @@
 use super::Invocation;
 use crate::api::web::show::{self, Link, ROWS};
 use crate::base::text::counted;
+use crate::insight::why::Summary;
 use crate::proto::buildyard::Miss;
-use crate::why::Summary;
 use maud::{Markup, html};
 use tonic::Status;
 

@@ -5,7 +5,7 @@ use crate::partitions::event::nanoseconds;
 use crate::partitions::log::{Claimant, batches, replay};
 use crate::partitions::{Error, names};
 use crate::proto::buildyard::PartitionClaim;
-use crate::sql::{self, Database, Row};
+use crate::storage::sql::{self, Database, Row};
 use serde_json::{Value, json};
 use std::time::Duration;
 

@@ -10,7 +10,7 @@ use crate::base::text::quote;
 use crate::partitions::{Error, Graph};
 use crate::proto::buildyard::{Catalog, CatalogQuery, LoggedEvents, PartitionClaim, QueryResult};
 use crate::proto::databuild::BuildEvent;
-use crate::sql::{self, Database};
+use crate::storage::sql::{self, Database};
 use parking_lot::Mutex;
 use serde_json::Value;
 use std::sync::Arc;

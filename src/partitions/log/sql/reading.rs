@@ -4,7 +4,7 @@ use super::text;
 use crate::partitions::Error;
 use crate::partitions::log::{PAGE, Query, Selection, page};
 use crate::proto::buildyard::{Catalog, CatalogQuery, LivePartition, LoggedEvent, LoggedEvents};
-use crate::sql::{Database, Row};
+use crate::storage::sql::{Database, Row};
 use serde_json::{Value, json};
 
 /// `chosen` selects rows of `build_events e`, and ends with their order.

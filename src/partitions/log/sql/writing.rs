@@ -5,7 +5,7 @@ use crate::partitions::Error;
 use crate::partitions::event::{self, kind_and_status, label, name, names};
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildEvent, JobEvent, JobStatus};
-use crate::sql::{self, Database, Dialect, Row};
+use crate::storage::sql::{self, Database, Dialect, Row};
 use hashbrown::{HashMap, HashSet};
 use serde_json::{Value, json};
 

@@ -9,7 +9,7 @@ use crate::base::size::{KIB, MIB, Size};
 use crate::history::label;
 use crate::proto::bes::{PublishBuildToolEventStreamRequest, StreamId, build_event};
 use crate::proto::{self, bep, raw};
-use crate::store::{self, Entry, Table, Topic};
+use crate::storage::log::{self, Entry, Table, Topic};
 use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
@@ -106,7 +106,7 @@ impl BuildEvents {
         Ok(Publisher { events: self.clone(), caller, invocation, instance: first.instance.clone(), metadata, shared })
     }
 
-    fn progress(&self, invocation: &str) -> Result<Option<Progress>, store::Error> {
+    fn progress(&self, invocation: &str) -> Result<Option<Progress>, log::Error> {
         let Some(last) = self.store.log.get(Table::Index, &index_key(invocation))? else { return Ok(None) };
         Ok(self.store.log.record(last)?.as_ref().and_then(Progress::of))
     }
@@ -153,8 +153,8 @@ impl Publisher {
                 let history = self.events.history.clone();
                 blocking(move || history.flush_traffic()).await;
             }
-            let body = store::encode(&Progress { has_execution_log, ..state.progress.clone() }).into();
-            let attachment = Bytes::from(store::encode(&facts));
+            let body = log::encode(&Progress { has_execution_log, ..state.progress.clone() }).into();
+            let attachment = Bytes::from(log::encode(&facts));
             let entry = Entry { topic: Topic::BuildEvents, key: None, body, attachment, is_counted: false };
             self.events.store.append(entry).outcome().await?;
         }
@@ -205,7 +205,7 @@ impl State {
 
     fn other(&mut self, fact: Fact) -> Option<Fact> {
         let limit = if matches!(fact, Fact::Finished { .. }) { OTHER_BYTES + MIB } else { OTHER_BYTES };
-        let total = self.progress.other_bytes + 32 + store::encode(&fact).len() as u64;
+        let total = self.progress.other_bytes + 32 + log::encode(&fact).len() as u64;
         (total <= limit).then(|| self.progress.other_bytes = total).map(|()| fact)
     }
 }

@@ -4,8 +4,8 @@
 //! record, which brings each total up to the last one, and the changes that were made meanwhile follow at the end.
 
 use super::committer::Committer;
-use super::log::{Bounds, FLOOR, Follower, Log, Mark, Stored, Topic, decode, encode};
 use super::payloads::{Part, Payloads};
+use super::records::{Bounds, FLOOR, Follower, Log, Mark, Stored, Topic, decode, encode};
 use super::{Error, Progress, Store, View};
 use crate::base::size::MIB;
 use bytes::Bytes;

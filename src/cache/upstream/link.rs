@@ -1,8 +1,8 @@
 //! Whether an upstream is in use: it is left alone while it is down or slow, and for good while it leads back to us.
 
 use crate::cache::Instance;
+use crate::cache::remote::{Error, Remote};
 use crate::proto::buildyard::UpstreamStatus;
-use crate::remote::{Error, Remote};
 use parking_lot::Mutex;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

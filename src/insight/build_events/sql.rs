@@ -2,7 +2,7 @@
 
 use super::{Fact, Progress, facts};
 use crate::base::time::timestamp;
-use crate::store::{KeyedTables, Log, Record, SqlTables};
+use crate::storage::log::{KeyedTables, Log, Record, SqlTables};
 use rusqlite::{Connection, Params, params};
 
 const TABLES: [&str; 6] = ["targets", "tests", "failures", "details", "console", "outcomes"];

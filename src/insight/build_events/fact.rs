@@ -1,8 +1,8 @@
-//! What is kept of build events. These types are stored: see [`store::encode`] before changing one.
+//! What is kept of build events. These types are stored: see [`log::encode`] before changing one.
 //!
 //! The events themselves are not, because fields that we do not know may hold secrets.
 
-use crate::store::{self, Log, Record, Topic};
+use crate::storage::log::{self, Log, Record, Topic};
 use serde::{Deserialize, Serialize};
 
 /// A record's body: where an invocation's stream stands after the record. Its attachment is a list of [`Fact`].
@@ -89,11 +89,11 @@ impl Section {
 impl Progress {
     /// `None` for another domain's record, or a damaged one.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::BuildEvents).then(|| store::decode(&record.body).ok())?
+        (record.topic() == Topic::BuildEvents).then(|| log::decode(&record.body).ok())?
     }
 }
 
 /// None, if they are damaged or retention has removed them meanwhile.
 pub fn facts(log: &Log, record: &Record) -> Vec<Fact> {
-    log.attachment(record).ok().flatten().and_then(|data| store::decode(&data).ok()).unwrap_or_default()
+    log.attachment(record).ok().flatten().and_then(|data| log::decode(&data).ok()).unwrap_or_default()
 }

@@ -135,7 +135,7 @@ impl Reading<'_> {
     }
 
     fn add(&self, node: &Node) -> rusqlite::Result<Key> {
-        self.notes.add_node(key([&crate::store::encode(node)[..]]), node)
+        self.notes.add_node(key([&crate::storage::log::encode(node)[..]]), node)
     }
 
     fn spawn(&self, spawn: &Spawn) -> rusqlite::Result<()> {

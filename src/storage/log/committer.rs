@@ -3,8 +3,8 @@
 
 use super::error::Error;
 use super::horizon::Horizon;
-use super::log::{Entry, Follower, Log, Mark, Record, Stored, encode, setting};
 use super::payloads::Payloads;
+use super::records::{Entry, Follower, Log, Mark, Record, Stored, encode, setting};
 use super::retention::Retention;
 use super::room::Room;
 use super::tables::Writer;

@@ -21,7 +21,7 @@ use crate::base::background::{Bell, Task, blocking};
 use crate::base::clock::Clock;
 use crate::cache::{Cache, Purged};
 use crate::history::{Error, History};
-use crate::store::Log;
+use crate::storage::log::Log;
 use following::Follower;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;

@@ -103,7 +103,7 @@ const SHORTEST_COMPRESSED: usize = 512;
 const PLAIN: u8 = 0;
 
 pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
-    let plain = crate::store::encode(value);
+    let plain = crate::storage::log::encode(value);
     if plain.len() < SHORTEST_COMPRESSED {
         [&[PLAIN], &plain[..]].concat()
     } else {
@@ -114,8 +114,8 @@ pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
 /// `None` if it is damaged.
 pub fn unpack<T: serde::de::DeserializeOwned>(data: &[u8]) -> Option<T> {
     match data {
-        [PLAIN, plain @ ..] => crate::store::decode(plain).ok(),
-        frame => crate::store::decode(&cache::decompress(frame, u64::MAX).ok()?).ok(),
+        [PLAIN, plain @ ..] => crate::storage::log::decode(plain).ok(),
+        frame => crate::storage::log::decode(&cache::decompress(frame, u64::MAX).ok()?).ok(),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Verifying a log that no daemon is using.
 
 use super::committer::{CURSOR, Committer};
-use super::log::{Bounds, Log, setting};
+use super::records::{Bounds, Log, setting};
 use super::{Error, Progress, View, Writer};
 use std::path::Path;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use super::committer::Committer;
 use super::error::Error;
-use super::log::{Bounds, FLOOR, Mark, Record, decode, encode};
+use super::records::{Bounds, FLOOR, Mark, Record, decode, encode};
 use crate::base::time::DAY;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;

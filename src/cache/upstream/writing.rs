@@ -2,10 +2,10 @@
 
 use super::backlog::{Portion, Write};
 use super::{Upstream, purge_key_of};
+use crate::cache::remote::Error;
 use crate::cache::{ActionKey, Digest, Root};
 use crate::proto::{self, reapi};
-use crate::remote::Error;
-use crate::store::Change;
+use crate::storage::log::Change;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashMap;

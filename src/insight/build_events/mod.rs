@@ -11,7 +11,7 @@ pub use publishing::Event;
 
 use crate::base::text::quote;
 use crate::history::History;
-use crate::store::{self, Record, SqlTables, Store, Table, View, Writer};
+use crate::storage::log::{self, Record, SqlTables, Store, Table, View, Writer};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ pub enum Error {
     #[error("{MOST_STREAMS} builds are sending events, which is the limit")]
     TooMany,
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] log::Error),
 }
 
 pub struct BuildEvents {
@@ -50,7 +50,7 @@ impl BuildEvents {
     }
 
     /// The console output in these records, of which none may be another domain's. It may wait for the disk.
-    pub fn console(&self, records: impl IntoIterator<Item = u64>) -> Result<String, store::Error> {
+    pub fn console(&self, records: impl IntoIterator<Item = u64>) -> Result<String, log::Error> {
         let (log, mut text) = (&self.store.log, String::new());
         for sequence in records {
             let facts = log.record(sequence)?.map(|record| facts(log, &record)).unwrap_or_default();
@@ -70,7 +70,7 @@ fn index_key(invocation: &str) -> Vec<u8> {
 struct LastRecords;
 
 impl View for LastRecords {
-    fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), store::Error> {
+    fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), log::Error> {
         let Some(key) = Progress::of(record).map(|progress| index_key(&progress.invocation)) else { return Ok(()) };
         match tables.get::<u64>(Table::Index, &key)? {
             Some(last) if last >= record.sequence => Ok(()),
@@ -78,7 +78,7 @@ impl View for LastRecords {
         }
     }
 
-    fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), store::Error> {
+    fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), log::Error> {
         for (record, progress) in records.iter().filter_map(|record| Some((record, Progress::of(record)?))) {
             let key = index_key(&progress.invocation);
             if tables.get(Table::Index, &key)? == Some(record.sequence) {
@@ -88,7 +88,7 @@ impl View for LastRecords {
         Ok(())
     }
 
-    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), store::Error> {
+    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), log::Error> {
         Ok(())
     }
 }

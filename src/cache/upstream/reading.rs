@@ -2,10 +2,10 @@
 
 use super::{Upstream, is_purged};
 use crate::base::size::{KIB, MIB};
+use crate::cache::remote::{self, Error};
 use crate::cache::{self, ActionKey, Digest, Hash, Instance, Root};
 use crate::proto::buildyard::Origin;
 use crate::proto::{self, reapi};
-use crate::remote::{self, Error};
 use hashbrown::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};

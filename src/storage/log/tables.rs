@@ -1,7 +1,7 @@
 //! How views write their tables.
 
 use super::error::Error;
-use super::log::{Log, decode, encode};
+use super::records::{Log, decode, encode};
 use hashbrown::{HashMap, HashSet};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

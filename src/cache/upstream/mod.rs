@@ -11,7 +11,7 @@ use crate::base::background::blocking;
 use crate::base::flights::Flights;
 use crate::cache::{self, ActionKey, Cache, Digest, Hash, Hit, Inline, Instance, Purged};
 use crate::proto::buildyard::UpstreamStatus;
-use crate::store::{self, Change, Store, Table};
+use crate::storage::log::{self, Change, Store, Table};
 use backlog::{Backlog, Write};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -48,10 +48,9 @@ fn purge_key_of(action: &ActionKey) -> Vec<u8> {
     purge_key(action.instance.as_str(), &const_hex::decode(action.hash.hex()).unwrap_or_default())
 }
 
-pub async fn note_purge(store: &Store, actions: &[Purged]) -> Result<(), store::Error> {
+pub async fn note_purge(store: &Store, actions: &[Purged]) -> Result<(), log::Error> {
     for part in actions.chunks(1000) {
-        let mark =
-            |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(store::encode(&())) };
+        let mark = |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(log::encode(&())) };
         store.change(part.iter().map(mark).collect()).outcome().await?;
     }
     Ok(())
@@ -87,7 +86,7 @@ impl Upstream {
         cache: Arc<Cache>,
         store: Arc<Store>,
         options: Options,
-    ) -> Result<Arc<Self>, store::Error> {
+    ) -> Result<Arc<Self>, log::Error> {
         let upstream = Arc::new(Self {
             backlog: Backlog::open(store.clone(), options.max_backlog)?,
             read_only: options.read_only,

@@ -2,7 +2,7 @@
 //! only once it has kept to its new time for a while.
 
 use super::error::Error;
-use super::log::{Log, encode, setting};
+use super::records::{Log, encode, setting};
 use crate::base::clock::Clock;
 use crate::base::time::{DAY, timestamp};
 use parking_lot::Mutex;

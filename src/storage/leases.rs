@@ -2,7 +2,7 @@
 //! each change is written through to the store.
 
 use crate::base::clock::Clock;
-use crate::store::{self, Change, Store, Table, Ticket};
+use crate::storage::log::{self, Change, Store, Table, Ticket};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -56,17 +56,17 @@ pub struct Leases {
 }
 
 fn change(subject: &Subject, lease: Option<&Lease>) -> Vec<Change> {
-    vec![Change { key: [PREFIX, &store::encode(subject)].concat(), value: lease.map(store::encode) }]
+    vec![Change { key: [PREFIX, &log::encode(subject)].concat(), value: lease.map(log::encode) }]
 }
 
 /// A change holds at once. Its ticket tells when it is durable.
 impl Leases {
     /// Each domain releases those that it no longer has a use for.
-    pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, store::Error> {
+    pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, log::Error> {
         let mut table = HashMap::new();
         for item in store.log.scan(Table::State, PREFIX, b"") {
             let (subject, lease) = item?;
-            table.insert(store::decode(&subject)?, (store::decode(lease.as_ref())?, CancellationToken::new()));
+            table.insert(log::decode(&subject)?, (log::decode(lease.as_ref())?, CancellationToken::new()));
         }
         Ok(Self { store, clock, table: Mutex::new(table) })
     }

@@ -2,7 +2,7 @@
 
 use crate::base::background::blocking;
 use crate::cache::{Digest, Hash, Instance};
-use crate::store::{self, Change, Store, Table, Ticket};
+use crate::storage::log::{self, Change, Store, Table, Ticket};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub enum Write {
     Result(Hash, Option<u64>),
 }
 
-/// This is stored: see [`store::encode`] before changing it.
+/// This is stored: see [`log::encode`] before changing it.
 #[derive(Default, Serialize, Deserialize)]
 struct Group {
     instance: String,
@@ -50,11 +50,11 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    pub fn open(store: Arc<Store>, limit: u64) -> Result<Self, store::Error> {
+    pub fn open(store: Arc<Store>, limit: u64) -> Result<Self, log::Error> {
         let (mut length, mut next) = (0, 0);
         for item in store.log.scan(Table::State, PREFIX, b"") {
             let (number, group) = item?;
-            length += store::decode::<Group>(group.as_ref()).unwrap_or_default().writes.len() as u64;
+            length += log::decode::<Group>(group.as_ref()).unwrap_or_default().writes.len() as u64;
             next = u64::from_be_bytes(number.first_chunk().copied().unwrap_or_default()) + 1;
         }
         let (added, saved) = (Notify::new(), Notify::new());
@@ -115,7 +115,7 @@ impl Backlog {
         let numbers = self.next_group.fetch_add(groups.len() as u64, Relaxed)..;
         let change = |(number, group): (u64, &Group)| Change {
             key: [PREFIX, &number.to_be_bytes()].concat(),
-            value: Some(store::encode(group)),
+            value: Some(log::encode(group)),
         };
         (
             self.store.change(numbers.zip(&groups).map(change).collect()),
@@ -137,7 +137,7 @@ impl Backlog {
     }
 
     /// Waits until there is something, and gives about `most` writes.
-    pub async fn oldest(&self, most: usize) -> Result<Portion, store::Error> {
+    pub async fn oldest(&self, most: usize) -> Result<Portion, log::Error> {
         loop {
             let log = self.store.log.clone();
             if let Some(portion) = blocking(move || read(&log, most)).await? {
@@ -147,18 +147,18 @@ impl Backlog {
         }
     }
 
-    pub async fn remove(&self, portion: Portion) -> Result<(), store::Error> {
+    pub async fn remove(&self, portion: Portion) -> Result<(), log::Error> {
         self.store.change(portion.keys.into_iter().map(|key| Change { key, value: None }).collect()).outcome().await?;
         self.length.fetch_sub(portion.count, Relaxed);
         Ok(())
     }
 }
 
-fn read(log: &store::Log, most: usize) -> Result<Option<Portion>, store::Error> {
+fn read(log: &log::Log, most: usize) -> Result<Option<Portion>, log::Error> {
     let mut found = None::<Portion>;
     for item in log.scan(Table::State, PREFIX, b"") {
         let (number, value) = item?;
-        let group: Group = store::decode(value.as_ref()).unwrap_or_default();
+        let group: Group = log::decode(value.as_ref()).unwrap_or_default();
         let instance = Instance::parse(&group.instance).unwrap_or_default();
         let portion = found.get_or_insert_with(|| Portion {
             instance: instance.clone(),
