@@ -1,7 +1,7 @@
 //! The allocator. It returns freed memory to the system only in the course of later allocations, so a daemon that went
 //! idle would keep what its last burst had used.
 
-use super::background::{Bell, Task};
+use super::background::{Notifier, Task};
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 
 #[allow(unsafe_code)]
 pub fn keep_returning_memory() -> std::io::Result<Task> {
-    Task::spawn("memory-return", PERIOD, Bell::default(), || {
+    Task::spawn("memory-return", PERIOD, Notifier::default(), || {
         // SAFETY: it has no preconditions, and touches only memory that is free.
         unsafe { libmimalloc_sys::mi_collect(false) };
         Ok::<_, Infallible>(())

@@ -35,7 +35,7 @@ impl Interceptor for Credentials {
 }
 
 /// Whether a call that failed so is worth making again.
-pub fn is_passing(status: &Status) -> bool {
+pub fn is_transient(status: &Status) -> bool {
     use Code::*;
     matches!(status.code(), Unavailable | Unknown | Cancelled | Internal | DeadlineExceeded | ResourceExhausted)
 }

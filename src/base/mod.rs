@@ -17,6 +17,7 @@ pub mod memory;
 pub mod pem;
 pub mod process;
 pub mod redaction;
+pub mod retry;
 pub mod size;
 pub mod terminal;
 pub mod text;

@@ -32,7 +32,7 @@ pub use purge::Purged;
 pub use results::{ActionKey, Hit, Inline};
 pub use upload::UploadName;
 
-use crate::base::background::{Bell, Task};
+use crate::base::background::{Notifier, Task};
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
 use crate::base::size::{MIB, Size};
@@ -149,7 +149,7 @@ impl Cache {
         let blobs = Blobs::open(folder, options.max_size, clock.clone())?;
         let uploads = Arc::new(upload::Table::new(blobs.largest_value(), clock));
         let expiring = uploads.clone();
-        let expiry = Task::spawn("upload-expiry", Duration::from_secs(30), Bell::default(), move || {
+        let expiry = Task::spawn("upload-expiry", Duration::from_secs(30), Notifier::default(), move || {
             expiring.expire();
             Ok::<_, Infallible>(())
         })?;

@@ -25,7 +25,7 @@ pub use sql::check as check_sql;
 pub use traffic::{Outcome, Recorder};
 pub use usage::Usage;
 
-use crate::base::background::{Bell, Task, blocking};
+use crate::base::background::{Notifier, Step, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
@@ -82,7 +82,7 @@ fn start_mirror(
 ) -> Result<(Task, Arc<sql::postgres::Progress>), Error> {
     let database = Postgres::new(url.clone(), files, tokio::runtime::Handle::current())
         .map_err(|error| Error::Invalid(format!("{error:#}")))?;
-    let (progress, bell) = (Arc::new(sql::postgres::Progress::last_known(store)?), Bell::default());
+    let (progress, notifier) = (Arc::new(sql::postgres::Progress::last_known(store)?), Notifier::default());
     let mut follower = sql::postgres::Follower {
         database,
         store: store.clone(),
@@ -90,9 +90,8 @@ fn start_mirror(
         progress: progress.clone(),
         is_prepared: false,
     };
-    let again = bell.clone();
-    let step = move || follower.step().map(|has_more| has_more.then(|| again.ring())).map(drop);
-    Ok((Task::spawn("history-postgres", Duration::from_secs(2), bell, step)?, progress))
+    let step = move || follower.step().map(Step::more_if);
+    Ok((Task::spawn("history-postgres", Duration::from_secs(2), notifier, step)?, progress))
 }
 
 impl History {
@@ -104,7 +103,7 @@ impl History {
         options: Options,
         clock: Clock,
     ) -> Result<Self, Error> {
-        let crowded = Bell::default();
+        let crowded = Notifier::default();
         let traffic =
             Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
         let sql = Arc::new(sql::Sql::start(store.log.clone(), sql_folder, other_tables, options.rebuild_sql)?);

@@ -5,7 +5,7 @@ use super::event::{self, Counts, Event, Invocation, Lookup, Work, label};
 use super::History;
 use super::invocation::claimed_user;
 use super::usage::Usage;
-use crate::base::background::Bell;
+use crate::base::background::Notifier;
 use crate::base::clock::Clock;
 
 use crate::proto::raw::RequestMetadata;
@@ -34,7 +34,7 @@ pub struct Traffic {
     /// By instance, tool invocation id and correlated invocations id.
     invocations: Mutex<HashMap<Vec<u8>, Arc<Mutex<Gathered>>>>,
     gathered_bytes: AtomicUsize,
-    crowded: Bell,
+    crowded: Notifier,
     dropped: AtomicU64,
     /// Held until a flush is durable, so that a second one cannot return before the first's events are visible.
     flushing: Mutex<()>,
@@ -62,7 +62,7 @@ pub struct Recorder {
 }
 
 impl Traffic {
-    pub fn new(store: Arc<Store>, index_scopes: &[String], crowded: Bell, clock: Clock) -> Self {
+    pub fn new(store: Arc<Store>, index_scopes: &[String], crowded: Notifier, clock: Clock) -> Self {
         Self {
             store,
             index_scopes: index_scopes.into(),
@@ -83,7 +83,7 @@ impl Traffic {
     fn admit(&self, bytes: usize) -> bool {
         let before = self.gathered_bytes.fetch_add(bytes, Relaxed);
         if (before..before + bytes).contains(&(MOST_GATHERED / 4)) {
-            self.crowded.ring();
+            self.crowded.notify();
         }
         if before > MOST_GATHERED {
             self.dropped.fetch_add(1, Relaxed);

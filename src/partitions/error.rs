@@ -1,4 +1,4 @@
-use crate::base::connection::is_passing;
+use crate::base::connection::is_transient;
 use crate::storage::log;
 use crate::storage::sql;
 use uuid::Uuid;
@@ -31,10 +31,10 @@ pub enum Error {
 }
 
 impl Error {
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         match self {
-            Self::Daemon(status) => is_passing(status),
-            Self::Sql(error) => error.is_passing(),
+            Self::Daemon(status) => is_transient(status),
+            Self::Sql(error) => error.is_transient(),
             _ => false,
         }
     }

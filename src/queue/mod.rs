@@ -25,7 +25,7 @@ pub use error::Error;
 pub use input::{batch as check_batch, cancel_batch as check_cancel_batch};
 
 use crate::access::Caller;
-use crate::base::background::{Bell, Task, blocking};
+use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use crate::proto::buildyard::BucketStatus;
 use crate::storage::leases::{Leases, Subject};
@@ -91,7 +91,7 @@ impl Queue {
         let buckets = Arc::<Buckets>::default();
         buckets.refresh(Some(options.sources));
         let refreshed = buckets.clone();
-        let refresher = Task::spawn("queue-buckets", options.refresh, Bell::default(), move || {
+        let refresher = Task::spawn("queue-buckets", options.refresh, Notifier::default(), move || {
             refreshed.refresh(None);
             Ok::<_, Infallible>(())
         });

@@ -21,7 +21,7 @@ pub use roots::{Archive, Distfile};
 pub use serving::{Outcome, Request};
 pub use sources::{Format, Links};
 
-use crate::base::background::{Bell, Task, blocking};
+use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::flights::Flights;
 use crate::base::git;
@@ -121,7 +121,7 @@ impl Targets {
         let table = Arc::new(Table::new(store, clock.clone()));
         let swept = table.clone();
         Ok(Arc::new(Self {
-            sweeping: Task::spawn("target-sweep", table::SWEEP_PERIOD, Bell::default(), move || swept.sweep())?,
+            sweeping: Task::spawn("target-sweep", table::SWEEP_PERIOD, Notifier::default(), move || swept.sweep())?,
             git: GitStore::new(folder.join("git"), options.max_size),
             analyser: analyser::Analyser::new(folder.join("scratch"), &options, visitors),
             source_calls: Arc::new(Semaphore::new(SOURCE_CALLS)),

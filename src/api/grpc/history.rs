@@ -86,7 +86,7 @@ pub async fn run_query(
     };
     let outcome = match run(false).await? {
         // The history's own file has been ruled out by now.
-        Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => run(true).await?,
+        Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => run(true).await?,
         outcome => outcome,
     };
     match outcome {

@@ -169,7 +169,7 @@ async fn keep_printing(log: &Log, query: Query, json: bool) -> Result<()> {
         };
         match (log.follow(after, &mut sink).await, unprinted.take()) {
             (_, Some(error)) => return Err(error),
-            (Err(error), _) if error.is_passing() => {
+            (Err(error), _) if error.is_transient() => {
                 if !std::mem::replace(&mut is_away, true) {
                     warn(&format!("cannot read the log, and will keep trying: {error}"));
                 }

@@ -1,6 +1,6 @@
 //! `queue run`: attaches any build system to the queue.
 
-use super::{Client, RETRY_PAUSE, client, is_passing, milliseconds};
+use super::{Client, RETRY_PAUSE, client, is_transient, milliseconds};
 use crate::base::files::{self, read_text};
 use crate::base::process::Group;
 use crate::base::text::printable;
@@ -88,7 +88,7 @@ pub async fn run(arguments: Arguments, target: &Target) -> Result<()> {
         wire::TakeRequest { bucket: arguments.buckets.clone(), lease_duration_ms: milliseconds(arguments.lease) };
     while let Some(taken) = stop.run_until_cancelled(client.take(request.clone())).await {
         match taken {
-            Err(status) if is_passing(&status) => {
+            Err(status) if is_transient(&status) => {
                 if !std::mem::replace(&mut is_away, true) {
                     warn(&format!("cannot take a build, and will keep trying: {}", status.message()));
                 }
@@ -137,7 +137,7 @@ impl Held<'_> {
         loop {
             let lost = |_| Status::deadline_exceeded("the lease ran out while the daemon was away");
             match timeout_at(self.until.get(), call(self.client.clone())).await.map_err(lost)? {
-                Err(status) if is_passing(&status) => {
+                Err(status) if is_transient(&status) => {
                     timeout_at(self.until.get(), sleep(RETRY_PAUSE.min(self.lease / 10))).await.map_err(lost)?
                 }
                 outcome => return outcome.map(tonic::Response::into_inner),

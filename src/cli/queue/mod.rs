@@ -8,7 +8,7 @@ pub use arguments::Arguments;
 use super::operations::outline;
 use super::table::Table;
 use super::{print, print_json, warn};
-use crate::base::connection::{Connection, is_passing};
+use crate::base::connection::{Connection, is_transient};
 use crate::base::files::read_text;
 use crate::base::time::{Span, timestamp};
 use crate::proto::buildyard::{self as wire, Build, queue_client::QueueClient};
@@ -206,7 +206,7 @@ impl Session {
         let mut has_warned = false;
         let build = loop {
             match completion(&mut self.client, id).await {
-                Err(status) if is_passing(&status) => {
+                Err(status) if is_transient(&status) => {
                     if !std::mem::replace(&mut has_warned, true) {
                         warn(&format!("cannot reach the daemon, and will keep trying: {}", status.message()));
                     }

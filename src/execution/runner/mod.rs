@@ -11,7 +11,7 @@ use super::Error;
 use super::inputs::Trees;
 use super::platform::Platform;
 use super::worker::RemoteCache;
-use crate::base::background::Threads;
+use crate::base::background::ThreadPool;
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};
 use crate::cache::Digest;
@@ -59,7 +59,7 @@ pub struct Slots {
     idle: Arc<Mutex<Vec<Slot>>>,
     turns: Arc<Semaphore>,
     /// Apart from the runtime's own pool, for which a slot itself waits.
-    threads: Threads,
+    threads: ThreadPool,
     /// What this machine cannot do, one sentence each.
     pub lacks: Vec<String>,
 }
@@ -119,7 +119,7 @@ impl Slots {
         })?;
         let count = options.slots;
         // As many again may be removing what actions left.
-        let threads = Threads::new("slot", 2 * count, STACK)
+        let threads = ThreadPool::new("slot", 2 * count, STACK)
             .map_err(|error| format!("actions have no threads to run on: {error}"))?;
         let runner = Arc::new(Runner { options, setup, features, cgroups, folder, trees, remote, clock });
         let idle = (0..count).rev().map(|number| Slot::new(runner.clone(), number)).collect();

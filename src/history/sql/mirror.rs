@@ -60,7 +60,7 @@ impl Mirror {
             self.discard()?;
         }
         match self.advance() {
-            Err(Error::Sql(error)) if !error.is_passing() => {
+            Err(Error::Sql(error)) if !error.is_transient() => {
                 tracing::warn!(%error, "rebuilding the SQL file");
                 self.discard()?;
                 self.advance()

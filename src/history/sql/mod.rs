@@ -4,7 +4,7 @@ mod mirror;
 pub mod postgres;
 
 use super::{Error, History};
-use crate::base::background::{Bell, Task};
+use crate::base::background::{Notifier, Step, Task};
 use crate::proto::buildyard::QueryResult;
 use crate::storage::log::{Log, SqlTables};
 use crate::storage::sql::{self, query};
@@ -39,13 +39,13 @@ impl Sql {
         if rebuild {
             mirror.discard()?;
         }
-        let (mirror, bell) = (Arc::new(Mutex::new(mirror)), Bell::default());
-        let (following, again) = (mirror.clone(), bell.clone());
-        let task = Task::spawn("history-sql", PERIOD, bell, move || {
+        let mirror = Arc::new(Mutex::new(mirror));
+        let following = mirror.clone();
+        let task = Task::spawn("history-sql", PERIOD, Notifier::default(), move || {
             let mut mirror = following.lock();
             let has_more = mirror.follow();
             MutexGuard::unlock_fair(mirror);
-            has_more.map(|has_more| has_more.then(|| again.ring())).map(drop)
+            has_more.map(Step::more_if)
         })?;
         Ok(Self {
             path,
@@ -84,7 +84,7 @@ impl Sql {
     /// Runs `work` again on a new file if this one fails it.
     fn mending<T>(&self, work: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
         match work() {
-            Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_passing(&error) => {
+            Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => {
                 tracing::warn!(%error, "rebuilding the SQL file");
                 self.mirror.lock().discard()?;
                 work()

@@ -42,7 +42,7 @@ pub struct Follower {
 
 /// Whether the file itself is at fault.
 fn is_lasting(error: &Error) -> bool {
-    matches!(error, Error::Sql(error) if !error.is_passing())
+    matches!(error, Error::Sql(error) if !error.is_transient())
 }
 
 impl Follower {

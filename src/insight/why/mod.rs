@@ -17,7 +17,7 @@ mod slots;
 
 pub use reading::Summary;
 
-use crate::base::background::{Bell, Task, blocking};
+use crate::base::background::{Notifier, Step, Task, blocking};
 use crate::base::clock::Clock;
 use crate::cache::{Cache, Purged};
 use crate::history::{Error, History};
@@ -68,13 +68,14 @@ impl Why {
         options: Options,
         clock: Clock,
     ) -> std::io::Result<Arc<Self>> {
-        let (follower, bell) = (Arc::new(Mutex::new(Follower::new(log, cache, path, options, clock))), Bell::default());
-        let (following, again) = (follower.clone(), bell.clone());
-        let task = Task::spawn("why", PERIOD, bell, move || {
+        let (follower, notifier) =
+            (Arc::new(Mutex::new(Follower::new(log, cache, path, options, clock))), Notifier::default());
+        let following = follower.clone();
+        let task = Task::spawn("why", PERIOD, notifier, move || {
             let mut follower = following.lock();
             let has_more = follower.step(u64::MAX);
             MutexGuard::unlock_fair(follower);
-            has_more.map(|has_more| has_more.then(|| again.ring())).map(drop)
+            has_more.map(Step::more_if)
         })?;
         Ok(Arc::new(Self { follower, history, turns: Semaphore::new(2).into(), task }))
     }

@@ -21,7 +21,7 @@ pub fn update(folder: &Path, reader: Reader<'_>, anew: bool, clock: Clock) -> Re
     let follow = || follow(&mut Sqlite::open(&path, clock.clone())?, &path, (!is_empty).then_some(reader));
     match if anew { Ok(false) } else { follow() } {
         Ok(true) => {}
-        Err(Error::Sql(error)) if error.is_passing() => return Err(error.into()),
+        Err(Error::Sql(error)) if error.is_transient() => return Err(error.into()),
         Ok(false) | Err(Error::Sql(_) | Error::Invalid(_)) => {
             tracing::warn!(graph = reader.keys.0, "rebuilding a graph's SQL file");
             sql::remove_file(&path)?;

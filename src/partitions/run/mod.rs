@@ -128,7 +128,7 @@ impl Request<'_> {
         let trying = async {
             loop {
                 match call().await {
-                    Err(error) if error.is_passing() => {
+                    Err(error) if error.is_transient() => {
                         if !std::mem::replace(&mut has_told, true) {
                             (self.options.tell)(&format!("cannot use the log, and will keep trying: {error}"));
                         }

@@ -66,13 +66,13 @@ impl Store {
     pub(super) fn reserve_within_max_size(&self, bytes: u64) -> Result<Charge, Error> {
         let charge = self.space.charge_within(bytes, self.limits.writers).map_or_else(|| self.make_room(bytes), Ok)?;
         if (self.limits.crowded..self.limits.crowded + bytes).contains(&self.space.used().saturating_sub(1)) {
-            self.crowded.ring();
+            self.crowded.notify();
         }
         Ok(charge)
     }
 
     fn make_room(&self, bytes: u64) -> Result<Charge, Error> {
-        self.crowded.ring();
+        self.crowded.notify();
         let _one_at_a_time = self.evicting.lock();
         let mut stuck = false;
         loop {
@@ -123,7 +123,7 @@ impl Store {
         // A writer that waits for room goes first.
         parking_lot::MutexGuard::unlock_fair(evicting);
         if evicted {
-            self.crowded.ring();
+            self.crowded.notify();
         }
         Ok(())
     }

@@ -34,7 +34,7 @@ pub use record::Encoding;
 pub use space::MIN_SIZE;
 pub use store::{Content, Usage, Value};
 
-use crate::base::background::{Bell, Task, blocking};
+use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use bytes::Bytes;
 use disk::{RealDisk, Wait};
@@ -56,7 +56,7 @@ type Queue = Mutex<Vec<(Vec<Put>, oneshot::Sender<Result<(), Error>>)>>;
 pub struct Blobs {
     store: Arc<Store>,
     queue: Arc<Queue>,
-    queued: Bell,
+    queued: Notifier,
     tasks: [Task; 3],
 }
 
@@ -64,7 +64,7 @@ impl Blobs {
     /// Returns once the whole index is loaded, so that no answer is "missing" for lack of it.
     pub fn open(folder: &Path, max_size: u64, clock: Clock) -> Result<Self, Error> {
         let store = Arc::new(Store::open(folder, max_size, Arc::new(RealDisk), clock)?);
-        let (queue, queued) = (Arc::<Queue>::default(), Bell::default());
+        let (queue, queued) = (Arc::<Queue>::default(), Notifier::default());
         let (appender, waiting, evictor, syncer) = (store.clone(), queue.clone(), store.clone(), store.clone());
         let tasks = [
             Task::spawn("cache-append", Duration::from_secs(3600), queued.clone(), move || {
@@ -72,7 +72,7 @@ impl Blobs {
                 Ok::<_, Infallible>(())
             })?,
             Task::spawn("cache-evict", SYNC_PERIOD, store.crowded.clone(), move || evictor.trim())?,
-            Task::spawn("cache-sync", SYNC_PERIOD, Bell::default(), move || syncer.tick())?,
+            Task::spawn("cache-sync", SYNC_PERIOD, Notifier::default(), move || syncer.tick())?,
         ];
         Ok(Self { store, queue, queued, tasks })
     }
@@ -127,7 +127,7 @@ impl Blobs {
     async fn hand_to_writer(&self, puts: Vec<Put>) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
         self.queue.lock().push((puts, done));
-        self.queued.ring();
+        self.queued.notify();
         outcome.await.unwrap_or_else(|_| Err(std::io::Error::other("the cache's writer failed").into()))
     }
 

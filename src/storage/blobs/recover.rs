@@ -98,7 +98,7 @@ impl Store {
         store.adopt_large_files(replay);
         files::remove(&store.recency_file.with_extension(files::UNFINISHED))?;
         files::sync_folder(folder)?;
-        store.crowded.ring();
+        store.crowded.notify();
         Ok(store)
     }
 

@@ -10,7 +10,7 @@ use super::recency::Recency;
 use super::record::Encoding;
 use super::segment::Segment;
 use super::space::{Charge, Limits, Space};
-use crate::base::background::Bell;
+use crate::base::background::Notifier;
 use crate::base::clock::Clock;
 use crate::base::files::AtPath;
 use crate::base::size::Size;
@@ -47,7 +47,7 @@ pub struct Store {
     pub _fixed_overhead: Charge,
     pub trash: Arc<Trash>,
     /// Rung when [`Store::trim`] has work.
-    pub crowded: Bell,
+    pub crowded: Notifier,
     /// What may be written before the disk's free space is measured again.
     pub disk_allowance: AtomicU64,
 

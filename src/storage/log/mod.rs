@@ -23,7 +23,7 @@ pub use retention::Retention;
 pub use room::GiveWay;
 pub use tables::{Table, Writer};
 
-use crate::base::background::{Bell, Task};
+use crate::base::background::{Notifier, Step, Task};
 use crate::base::clock::Clock;
 use committer::{Committer, Request, Work};
 use parking_lot::Mutex;
@@ -96,7 +96,7 @@ pub struct Store {
     pub log: Arc<Log>,
     /// `None` once closed. Those who append bound how much they have waiting.
     queue: Arc<Mutex<Option<Vec<Request>>>>,
-    queued: Bell,
+    queued: Notifier,
     committer: Arc<Mutex<Committer>>,
     task: Task,
     doubt: Arc<Mutex<Option<horizon::Doubt>>>,
@@ -118,11 +118,12 @@ impl Store {
         let committer =
             Arc::new(Mutex::new(Committer::start(log.clone(), room, views, options, clock, failed, &|_, _| {})?));
         let doubt = committer.lock().horizon.doubt.clone();
-        let (queue, queued) = (Arc::new(Mutex::new(Some(Vec::new()))), Bell::default());
-        let (waiting, again, running) = (queue.clone(), queued.clone(), committer.clone());
+        let (queue, queued) = (Arc::new(Mutex::new(Some(Vec::new()))), Notifier::default());
+        let waiting = queue.clone();
+        let running = committer.clone();
         let task = Task::spawn("log-commit", Duration::from_millis(500), queued.clone(), move || {
             let requests = waiting.lock().as_mut().map(std::mem::take).unwrap_or_default();
-            running.lock().step(requests).map(|has_more| has_more.then(|| again.ring())).map(drop)
+            running.lock().step(requests).map(Step::more_if)
         })?;
         Ok(Self { log, queue, queued, committer, task, doubt, failure })
     }
@@ -132,7 +133,7 @@ impl Store {
         if let Some(queue) = &mut *self.queue.lock() {
             queue.push(Request { work, done });
         }
-        self.queued.ring();
+        self.queued.notify();
         Ticket(ticket)
     }
 

@@ -2,7 +2,7 @@
 //! disk it would push the blobs out of the page cache, and in a virtual machine filling new pages takes four times as long
 //! as reusing a few.
 
-use crate::base::background::{Bell, Task};
+use crate::base::background::{Notifier, Task};
 use crate::base::size::MIB;
 use rustix::fs::{Advice, fadvise};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
@@ -22,7 +22,7 @@ pub fn keep_uncached(path: &Path) -> Option<Task> {
     if length <= SMALL_FILE || is_mostly_cached(&file, length) {
         return None;
     }
-    Task::spawn("log-open", PERIOD, Bell::default(), move || fadvise(&file, 0, None, Advice::DontNeed)).ok()
+    Task::spawn("log-open", PERIOD, Notifier::default(), move || fadvise(&file, 0, None, Advice::DontNeed)).ok()
 }
 
 /// A file system that cannot tell counts as cached.

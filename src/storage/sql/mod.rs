@@ -8,7 +8,7 @@ pub mod query;
 mod sqlite;
 
 pub use postgres::{Postgres, PostgresUrl};
-pub use sqlite::{Sqlite, is_passing, remove_file, require_room};
+pub use sqlite::{Sqlite, is_transient, remove_file, require_room};
 
 use crate::proto::buildyard::QueryResult;
 use serde_json::Value;
@@ -27,15 +27,15 @@ pub enum Error {
     #[error("the SQL file failed: {0}")]
     Sqlite(#[from] rusqlite::Error),
     #[error("PostgreSQL: {message}")]
-    Postgres { message: String, is_passing: bool },
+    Postgres { message: String, is_transient: bool },
 }
 
 impl Error {
     /// Whether to try again.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         match self {
-            Self::Sqlite(error) => is_passing(error),
-            Self::Postgres { is_passing, .. } => *is_passing,
+            Self::Sqlite(error) => is_transient(error),
+            Self::Postgres { is_transient, .. } => *is_transient,
             _ => false,
         }
     }

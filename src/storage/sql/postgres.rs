@@ -49,9 +49,9 @@ impl FromStr for PostgresUrl {
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         // Connections, conflicts, resources, and a server that is stopping.
-        let is_passing = error.code().is_none_or(|code| ["08", "25", "40", "53", "57"].contains(&&code.code()[..2]));
+        let is_transient = error.code().is_none_or(|code| ["08", "25", "40", "53", "57"].contains(&&code.code()[..2]));
         let message = error.as_db_error().map(|error| error.message().to_owned());
-        Self::Postgres { message: message.unwrap_or_else(|| format!("{:#}", anyhow::Error::from(error))), is_passing }
+        Self::Postgres { message: message.unwrap_or_else(|| format!("{:#}", anyhow::Error::from(error))), is_transient }
     }
 }
 

@@ -108,7 +108,7 @@ impl Database for Sqlite {
 }
 
 /// Whether the error says nothing against the file.
-pub fn is_passing(error: &rusqlite::Error) -> bool {
+pub fn is_transient(error: &rusqlite::Error) -> bool {
     use ErrorCode::{DatabaseBusy, DatabaseLocked, DiskFull, OutOfMemory};
     matches!(error.sqlite_error_code(), Some(DiskFull | OutOfMemory | DatabaseBusy | DatabaseLocked))
 }
