@@ -11,7 +11,9 @@ const YEAR: i64 = 365 * 24 * HOUR;
 fn library() -> Option<PathBuf> {
     let folders = fs::read_dir("/usr/lib").into_iter().flatten().flatten();
     let found = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1")).find(|path| path.exists());
-    found.is_none().then(|| skipped("libfaketime is not installed"));
+    if found.is_none() {
+        skipped("libfaketime is not installed");
+    }
     found
 }
 

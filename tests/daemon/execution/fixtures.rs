@@ -38,8 +38,20 @@ pub fn open_folder() -> Home {
     folder
 }
 
-async fn can_sandbox(wrapper: &[&str]) -> bool {
-    wrapper_works(&Home::new(), &[wrapper, &["unshare", "-rmnpf"]].concat()).await
+async fn can_sandbox(home: &Home, wrapper: &[&str]) -> bool {
+    wrapper_works(home, &[wrapper, &["unshare", "-rmnpf"]].concat()).await
+}
+
+/// A home that the unprivileged user owns. It holds the binary, since the checkout may lie where only root may look.
+async fn strangers_home() -> Home {
+    let home = Home::new();
+    chown(home.path(""), Some(STRANGER), Some(STRANGER)).unwrap();
+    let binary = home.path("buildyard");
+    if fs::hard_link(BINARY, &binary).is_err() {
+        // `cp` writes the copy, because another test's fork could inherit our descriptor and keep the file busy.
+        run(std::process::Command::new("cp").arg(BINARY).arg(&binary)).await.success();
+    }
+    home.with_binary(binary)
 }
 
 /// A daemon, a client of it, and a folder that its actions can read.
@@ -67,7 +79,7 @@ async fn settings_file(keys: &str, shared: &Home) -> String {
         ("slots", "1".to_owned()),
         // Most trees here are so small that they would get none.
         ("overlay", "true".to_owned()),
-        ("sandbox", can_sandbox(&[]).await.to_string()),
+        ("sandbox", can_sandbox(shared, &[]).await.to_string()),
         ("read_only_paths", format!("[{:?}]", shared.path(""))),
     ] {
         if !keys.contains(&format!("{key} =")) {
@@ -99,21 +111,22 @@ impl Yard {
         Self::new(&format!("slots = 0\n{keys}\n{ALLOW_WORK}")).await
     }
 
-    /// One that runs as the current user and, if that is root, one that runs without privileges.
+    /// One that runs as the current user and, if that is root, one that runs without privileges. Each that this machine
+    /// cannot confine is left out and reported as a skip.
     pub async fn sandboxed(keys: &str) -> Vec<Self> {
         Self::sandboxed_with(|_| keys.to_owned()).await
     }
 
     pub async fn sandboxed_with(keys: impl Fn(&Home) -> String) -> Vec<Self> {
+        let mut users = vec![(&[][..], Home::new())];
+        if is_root() {
+            users.push((&AS_STRANGER, strangers_home().await));
+        }
         let mut yards = Vec::new();
-        for wrapper in [&[][..], &AS_STRANGER].into_iter().take(if is_root() { 2 } else { 1 }) {
-            if !can_sandbox(wrapper).await {
+        for (wrapper, home) in users {
+            if !can_sandbox(&home, wrapper).await {
                 skipped(&format!("no user namespaces, or no way to run the daemon, under {wrapper:?}"));
                 continue;
-            }
-            let home = Home::new();
-            if !wrapper.is_empty() {
-                chown(home.path(""), Some(STRANGER), Some(STRANGER)).unwrap();
             }
             yards.push(Self::under(wrapper, home.clone(), &keys(&home)).await);
         }

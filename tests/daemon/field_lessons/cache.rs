@@ -151,10 +151,8 @@ async fn assert_responsive_and_bounded(daemon: &Daemon) {
     client.get_result(&action).await.unwrap();
     client.assert_serves(&streamed).await;
     assert_same(&daemon.http().get(&batched.cas_path()).await.success(), &batched.data);
-    match daemon.memory() {
-        Some(memory) => assert!(memory < 300 * MIB, "the daemon holds {} MiB", memory / MIB),
-        None => skipped("the check of memory needs /proc"),
-    }
+    let memory = daemon.memory();
+    assert!(memory < 300 * MIB, "the daemon holds {} MiB", memory / MIB);
 }
 
 async fn assert_large_transfers_work(daemon: &Daemon, large: &Blob) {

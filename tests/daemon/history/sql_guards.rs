@@ -70,10 +70,8 @@ async fn rows_and_memory_are_bounded() {
     refusal("SELECT length(randomblob(900000000))").await;
     refusal("SELECT length(group_concat(hex(zeroblob(100000)))) FROM (SELECT i FROM n LIMIT 200)").await;
     refusal("SELECT zeroblob(100000) || i AS wide FROM n ORDER BY wide").await;
-    if let Ok(status) = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.pid())) {
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        assert!(peak.trim_end_matches("kB").trim().parse::<usize>().unwrap() * KIB < 400 * MIB, "{peak}");
-    }
+    let peak = daemon.peak_memory();
+    assert!(peak < 400 * MIB, "the daemon held {} MiB", peak / MIB);
     assert_eq!(daemon.sql("SELECT count(*) FROM actions").await, json!([[0]]));
 }
 

@@ -18,6 +18,7 @@ pub mod mock_server;
 mod operations;
 mod process;
 pub mod reflection;
+mod skips;
 
 pub use self::http::Http;
 pub use bazel_remote_apis::build::bazel::remote::execution::v2 as re;
@@ -29,9 +30,9 @@ pub use operations::*;
 pub use process::*;
 pub use prost::Message;
 pub use re::digest_function::Value as Function;
+pub use skips::skipped;
 pub use tonic::{Code, Status};
 
-use std::io::Write;
 use std::time::Duration;
 
 pub const KIB: usize = 1 << 10;
@@ -51,13 +52,6 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
         }
     })
     .await;
-}
-
-/// Writes past the test runner's capture, which would hide the notice of a test that passes.
-pub fn skipped(why: &str) {
-    let thread = std::thread::current();
-    let notice = format!("SKIPPED {}: {why}\n", thread.name().unwrap_or("a test"));
-    std::io::stderr().write_all(notice.as_bytes()).unwrap();
 }
 
 /// Returns the message, which every refusal must have.

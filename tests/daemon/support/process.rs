@@ -11,20 +11,30 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::{env, fs};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_buildyard");
+/// The binary under test.
+pub const BINARY: &str = env!("CARGO_BIN_EXE_buildyard");
 pub const ANY_PORT: &str = "127.0.0.1:0";
 
 /// A temporary home folder, which lasts as long as any daemon that uses it.
 #[derive(Clone)]
-pub struct Home(Arc<tempfile::TempDir>);
+pub struct Home {
+    folder: Arc<tempfile::TempDir>,
+    /// The program that this home's commands run.
+    binary: PathBuf,
+}
 
 impl Home {
     pub fn new() -> Self {
-        Self(Arc::new(tempfile::tempdir().unwrap()))
+        Self { folder: Arc::new(tempfile::tempdir().unwrap()), binary: BINARY.into() }
+    }
+
+    /// The same folder, whose commands run another binary.
+    pub fn with_binary(&self, binary: impl Into<PathBuf>) -> Self {
+        Self { folder: Arc::clone(&self.folder), binary: binary.into() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -42,10 +52,10 @@ impl Home {
 
     /// The binary as the last argument of a wrapper, which must `exec` it.
     pub fn command_under(&self, wrapper: &[&str]) -> Command {
-        let words = [wrapper, &[BINARY]].concat();
+        let words = [wrapper, &[self.binary.to_str().unwrap()]].concat();
         let mut command = Command::new(words[0]);
-        command.args(&words[1..]).current_dir(self.0.path()).stdin(Stdio::null()).env_clear();
-        command.env("PATH", env::var_os("PATH").unwrap_or_default()).env("HOME", self.0.path());
+        command.args(&words[1..]).current_dir(self.folder.path()).stdin(Stdio::null()).env_clear();
+        command.env("PATH", env::var_os("PATH").unwrap_or_default()).env("HOME", self.folder.path());
         command.env("XDG_DATA_HOME", self.path("xdg-data")).env("XDG_CONFIG_HOME", self.path("xdg-config"));
         command
     }
@@ -201,11 +211,21 @@ impl Daemon {
         status["cache"][field].as_u64().unwrap_or_else(|| panic!("no cache.{field} in {status}"))
     }
 
-    /// Anonymous resident memory in bytes, where the system tells.
-    pub fn memory(&self) -> Option<usize> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.pid())).ok()?;
-        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?;
-        Some(line.split_whitespace().next()?.parse::<usize>().ok()? * 1024)
+    /// Anonymous resident memory in bytes.
+    pub fn memory(&self) -> usize {
+        self.bytes_in_status("RssAnon:")
+    }
+
+    /// The highest resident memory so far, in bytes.
+    pub fn peak_memory(&self) -> usize {
+        self.bytes_in_status("VmHWM:")
+    }
+
+    fn bytes_in_status(&self, label: &str) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.pid())).unwrap();
+        let figure = status.lines().find_map(|line| line.strip_prefix(label));
+        let figure = figure.unwrap_or_else(|| panic!("no {label} in {status}"));
+        figure.trim_end_matches("kB").trim().parse::<usize>().unwrap() * super::KIB
     }
 
     pub async fn stop(mut self) -> Home {

@@ -39,7 +39,7 @@ fn archives() {
         mutation::run(20, &[sample], |data| {
             let outcome = runtime.block_on(client.unpack(kind, &resealed(data)));
             let log = daemon.process.log().join("\n");
-            assert!(!log.contains("panicked") && daemon.memory() < Some(500 * MIB), "{log}");
+            assert!(!log.contains("panicked") && daemon.memory() < 500 * MIB, "{log}");
             outcome.map(|tree| assert_eq!(runtime.block_on(client.check_root(&tree)), CheckStatus::Ok)).is_ok()
         });
     }

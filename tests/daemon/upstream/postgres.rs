@@ -83,6 +83,8 @@ async fn the_rows_are_the_same_after_an_outage_and_a_kill() {
     let warnings = daemon.await_warning("PostgreSQL").await;
     if let Some(password) = Url::parse(&mirror.log.uri).unwrap().password() {
         assert!(!(warnings + &daemon.process.log().concat()).contains(password));
+    } else {
+        skipped("the server's URL has no password");
     }
     daemon.cli(&["queue", "cancel", &queued]).await.success();
     let daemon = daemon.kill().await.start_with(&mirror.settings, &[]).await;
