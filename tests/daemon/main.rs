@@ -29,6 +29,7 @@ mod monitoring;
 mod partitions;
 mod partitions_example;
 mod queue;
+mod released;
 mod service;
 mod settings;
 mod support;

@@ -9,7 +9,7 @@ use crate::targets::serving::{Serving, request, serve, served};
 use crate::upstream::fixtures::*;
 use serde_json::{Value, json};
 
-fn log_of(daemon: &Daemon) -> Log {
+pub fn log_of(daemon: &Daemon) -> Log {
     Log::at(daemon.home.clone(), &format!("grpc://{}", daemon.address()))
 }
 

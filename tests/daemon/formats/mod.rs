@@ -1,7 +1,14 @@
 //! A data folder and a backup of each format, as the version that introduced it wrote them. They are never made anew:
 //! a test that fails here has found a change that would cost users their data.
+//!
+//! This file writes and reads the fixtures' cache, history and tokens, and `domains` the rest. `sample` adds the kinds
+//! of record that the fixtures lack, `answers` asks a daemon about all of them, and `upgrade` compares the answers of
+//! the released binary and the current one.
 
+pub mod answers;
 mod domains;
+pub mod sample;
+mod upgrade;
 
 use crate::access::fixtures::{READS, UNKNOWN};
 use crate::backup::{check, restore};
@@ -128,10 +135,17 @@ async fn every_format_up_to_the_current_one_is_read_whole() {
 #[tokio::test]
 #[ignore = "it writes into tests/fixtures; run it once for each new format"]
 async fn keep_the_current_format() {
-    let daemon = Daemon::with_settings(&settings()).await;
-    let (folder, client, http) = (folder(&current_format(&daemon).await), daemon.client().await, daemon.http());
-    fs::create_dir_all(folder.parent().unwrap()).unwrap();
+    let folder = folder(&current_format(&Daemon::start().await).await);
     fs::create_dir(&folder).expect("a format that has no fixture yet");
+    write_fixture(Home::new(), &folder).await;
+    assert_is_read_whole(&folder).await;
+}
+
+/// Starts the home's binary and has it store a fixture's records. The secrets of the tokens go into `folder`.
+async fn start_filled(home: Home, folder: &Path) -> Daemon {
+    let daemon = home.start_with(&settings(), &[]).await;
+    let client = daemon.client().await;
+    let http = daemon.http();
     let [small, large, blake3, compressed] = blobs();
     for blob in [&small, &large, &blake3] {
         client.put(blob).await;
@@ -152,8 +166,13 @@ async fn keep_the_current_format() {
     fs::write(folder.join("tokens"), format!("{kept}{}\n", daemon.token("revoked", "read").await)).unwrap();
     daemon.admin(&["token", "revoke", "revoked"]).await.success();
     domains::fill(&daemon).await;
-    let daemon = domains::build_a_target(daemon).await;
-    assert_has_the_history(&daemon, &folder).await;
+    domains::build_a_target(daemon).await
+}
+
+/// Has the home's binary write a data folder and a backup into `folder`.
+async fn write_fixture(home: Home, folder: &Path) {
+    let daemon = start_filled(home, folder).await;
+    assert_has_the_history(&daemon, folder).await;
     fs::write(folder.join("backup"), daemon.admin(&["backup", "-"]).await.success()).unwrap();
 
     let home = domains::leave_a_backlog(daemon.stop().await, &settings()).await;
@@ -161,5 +180,4 @@ async fn keep_the_current_format() {
     tar.args(["-c", "--exclude=ballast", "--owner=0", "--group=0", "--numeric-owner", "data"])
         .current_dir(home.path(""));
     fs::write(folder.join("data.tar.zst"), zstd::encode_all(&*run(&mut tar).await.success(), 19).unwrap()).unwrap();
-    assert_is_read_whole(&folder).await;
 }

@@ -11,7 +11,7 @@ contract! {
 }
 
 /// Every field is set, and none to its default but where the lineage ends.
-fn one_of_each(name: &str, message: &str) -> [Value; 4] {
+pub fn one_of_each(name: &str, message: &str) -> [Value; 4] {
     let (request, run, partition, job) = (uuid(), uuid(), json!({"str": name}), json!({"label": name}));
     let config = json!({
         "outputs": [partition], "inputs": [{"dep_type": "MATERIALIZE", "partition_ref": {"str": "raw"}}],

@@ -20,7 +20,7 @@ macro_rules! contract {
     };
 }
 
-mod appending;
+pub mod appending;
 mod bad_input;
 mod building;
 mod delegation;
@@ -30,7 +30,7 @@ pub mod fixtures;
 mod logs;
 mod postgres;
 mod queries;
-mod service;
+pub mod service;
 mod sql;
 mod storage;
-mod wire;
+pub mod wire;

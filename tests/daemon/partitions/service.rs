@@ -42,19 +42,19 @@ fn key(key: &str) -> EventQuery {
     EventQuery { key: key.into(), ..Default::default() }
 }
 
-fn claimant() -> Claimant {
+pub fn claimant() -> Claimant {
     Claimant { build_request_id: uuid(), key: uuid() }
 }
 
 impl Service {
     /// Claim, Renew or Release. Returns the partitions in the way, with their holders.
-    async fn ask(&self, method: &str, who: &Claimant, partitions: &[&str], ms: u32) -> Result<Vec<String>, Status> {
+    pub async fn ask(&self, method: &str, who: &Claimant, partitions: &[&str], ms: u32) -> Result<Vec<String>, Status> {
         let (claimant, partitions) = (Some(who.clone()), partitions.iter().map(|it| it.to_string()).collect());
         let request = ClaimRequest { graph: String::new(), claimant, partitions, duration_ms: ms };
         self.call(method, request).await.map(holders)
     }
 
-    async fn claims(&self) -> Vec<String> {
+    pub async fn claims(&self) -> Vec<String> {
         holders(self.call("ListClaims", ()).await.unwrap())
     }
 

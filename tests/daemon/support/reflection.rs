@@ -27,9 +27,14 @@ pub async fn services(client: &Client, version: &str) -> Vec<String> {
 
 /// The files that define the services and their error details, with all their imports.
 pub async fn files(client: &Client, version: &str) -> Vec<FileDescriptorProto> {
-    let mut questions: Vec<_> =
-        services(client, version).await.into_iter().map(MessageRequest::FileContainingSymbol).collect();
-    questions.push(MessageRequest::FileContainingSymbol("google.rpc.PreconditionFailure".into()));
+    let mut symbols = services(client, version).await;
+    symbols.push("google.rpc.PreconditionFailure".into());
+    files_defining(client, version, symbols).await
+}
+
+/// The files that define these services or messages, with all their imports.
+pub async fn files_defining(client: &Client, version: &str, symbols: Vec<String>) -> Vec<FileDescriptorProto> {
+    let mut questions: Vec<_> = symbols.into_iter().map(MessageRequest::FileContainingSymbol).collect();
     let mut files = BTreeMap::new();
     while let Some(question) = questions.pop() {
         let MessageResponse::FileDescriptorResponse(answer) = ask(client, version, question.clone()).await else {
