@@ -28,6 +28,7 @@ use crate::storage::log::Store;
 use crate::targets::Targets;
 use ::http::{Request, Response};
 use hyper::body::Incoming;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -71,19 +72,9 @@ impl Waiters {
     }
 }
 
+/// What every handler is given: the domains, and the state that belongs to the protocols themselves.
 pub struct Api {
-    access: Arc<Access>,
-    cache: Arc<Cache>,
-    history: Arc<History>,
-    executions: Arc<Executions>,
-    store: Arc<Store>,
-    queue: Arc<Queue>,
-    partitions: Arc<Partitions>,
-    targets: Arc<Targets>,
-    build_events: Arc<BuildEvents>,
-    why: Arc<Why>,
-    assets: Arc<Assets>,
-    upstream: Option<Arc<Upstream>>,
+    domains: Domains,
     pages: web::Pages,
     backing_up: Arc<tokio::sync::Mutex<()>>,
     /// Ends the streams that would otherwise stay open for ever.
@@ -95,41 +86,23 @@ pub struct Api {
     standard: grpc::StandardServices,
 }
 
+/// Lets a handler write `api.cache` for `api.domains.cache`.
+impl Deref for Api {
+    type Target = Domains;
+
+    fn deref(&self) -> &Domains {
+        &self.domains
+    }
+}
+
 impl Api {
-    pub async fn new(
-        Domains {
-            access,
-            cache,
-            history,
-            executions,
-            queue,
-            partitions,
-            targets,
-            build_events,
-            why,
-            assets,
-            upstream,
-            store,
-        }: Domains,
-        memory: Memory,
-        about: About,
-    ) -> anyhow::Result<Self> {
+    pub async fn new(domains: Domains, memory: Memory, about: About) -> anyhow::Result<Self> {
         let standard = grpc::StandardServices::new().await?;
         let stopping = CancellationToken::new();
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(standard.report_stalls(executions.stalled())));
+        let report_stalls = standard.report_stalls(domains.executions.stalled());
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(report_stalls));
         Ok(Self {
-            access,
-            cache,
-            history,
-            executions,
-            queue,
-            store,
-            partitions,
-            targets,
-            build_events,
-            why,
-            assets,
-            upstream,
+            domains,
             pages: web::Pages::default(),
             backing_up: Arc::default(),
             stopping,
