@@ -6,7 +6,7 @@ use crate::cache;
 use crate::cache::assets;
 use crate::execution;
 use crate::history;
-use crate::insight::build_events;
+use crate::insight::{self, build_events};
 use crate::partitions;
 use crate::proto::rpc;
 use crate::queue;
@@ -108,6 +108,17 @@ impl From<history::Error> for Status {
             Store(error) => store_code(error),
         };
         Self::new(code, error.to_string())
+    }
+}
+
+impl From<insight::sql::Error> for Status {
+    fn from(error: insight::sql::Error) -> Self {
+        use insight::sql::Error::*;
+        match error {
+            QueueNotReadable => Self::permission_denied(error.to_string()),
+            History(error) => error.into(),
+            Partitions(error) => error.into(),
+        }
     }
 }
 

@@ -1,18 +1,13 @@
 //! Operations, the completed action log, and our own History service.
 
 use super::framing::{self, Call, Framed, Reply};
-use crate::access::Caller;
 use crate::api::Api;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
-use crate::history::{Error, Receipt};
-use crate::partitions::Graph;
-use crate::proto::buildyard::{
-    Costs, ExplainMissesRequest, GetCostsRequest, ListLookupsRequest, Lookups, Misses, QueryRequest, QueryResult,
-};
+use crate::history::Receipt;
+use crate::insight::sql::{SqlSources, run_query};
+use crate::proto::buildyard::{Costs, ExplainMissesRequest, GetCostsRequest, ListLookupsRequest, Lookups, Misses};
 use crate::proto::longrunning::ListOperationsRequest;
-use crate::queue::SQL_PREFIX;
-use crate::storage::sql;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use std::sync::Arc;
 use tokio::sync::mpsc;
@@ -69,32 +64,8 @@ pub async fn get_costs(api: Arc<Api>, mut call: Call) -> Reply {
 
 pub async fn query(api: Arc<Api>, mut call: Call) -> Reply {
     let request = call.only_message().await?;
-    framing::reply(&run_query(&api, &call.caller, request).await?)
-}
-
-pub async fn run_query(
-    api: &Api,
-    caller: &Caller,
-    QueryRequest { sql, graph }: QueryRequest,
-) -> Result<QueryResult, Status> {
-    let graph = Graph::parse(&graph)?;
-    let hidden = (!api.queue.is_all_readable(caller)).then_some(SQL_PREFIX);
-    let names_hidden = hidden.is_some_and(|prefix| sql.to_ascii_lowercase().contains(prefix));
-    let run = async |anew| {
-        let attached = api.partitions.sql_file(&graph, &sql, anew).await?;
-        Ok::<_, Status>(api.history.query(sql.clone(), attached, hidden).await)
-    };
-    let outcome = match run(false).await? {
-        // The history's own file has been ruled out by now.
-        Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => run(true).await?,
-        outcome => outcome,
-    };
-    match outcome {
-        Err(Error::Sql(sql::Error::Invalid(_))) if names_hidden => Err(Status::permission_denied(
-            "the queue's tables need the role READER in every bucket that has builds, or the permission `admin`",
-        )),
-        outcome => Ok(outcome?),
-    }
+    let sources = SqlSources { history: &api.history, partitions: &api.partitions, queue: &api.queue };
+    framing::reply(&run_query(sources, &call.caller, request).await?)
 }
 
 pub async fn list_lookups(api: Arc<Api>, mut call: Call) -> Reply {

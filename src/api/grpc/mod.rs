@@ -20,7 +20,6 @@ mod resource;
 mod results;
 mod standard;
 
-pub use history::run_query;
 pub use standard::StandardServices;
 
 use super::{Api, Body, Waiters};

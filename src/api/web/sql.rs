@@ -2,6 +2,7 @@
 
 use super::show::{self, Link};
 use super::{Page, Shown, Visit};
+use crate::insight::sql::{SqlSources, run_query};
 use crate::proto::buildyard::{QueryRequest, QueryResult, cell::Value};
 use maud::{Markup, html};
 
@@ -50,7 +51,9 @@ pub async fn console(visit: &Visit) -> Shown {
     let outcome = if request.sql.trim().is_empty() {
         None
     } else {
-        Some(crate::api::grpc::run_query(&visit.api, &visit.caller, request).await)
+        let api = &visit.api;
+        let sources = SqlSources { history: &api.history, partitions: &api.partitions, queue: &api.queue };
+        Some(run_query(sources, &visit.caller, request).await)
     };
     let content = html! {
         h1 { "SQL" }
@@ -65,7 +68,7 @@ pub async fn console(visit: &Visit) -> Shown {
         }
         @match outcome {
             Some(Ok(result)) => (table(&result)),
-            Some(Err(error)) => p.notice.bad role="alert" { (error.message()) },
+            Some(Err(error)) => p.notice.bad role="alert" { (error) },
             None => {},
         }
     };

@@ -1,0 +1,47 @@
+//! A user's own SQL, for the RPC and the console alike. It sees the history's tables and those of one graph of data
+//! builds, but not the queue's tables unless the caller may read all of the queue.
+
+use crate::access::Caller;
+use crate::history::{self, History};
+use crate::partitions::{self, Graph, Partitions};
+use crate::proto::buildyard::{QueryRequest, QueryResult};
+use crate::queue::{self, Queue};
+use crate::storage::sql;
+use std::sync::Arc;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the queue's tables need the role READER in every bucket that has builds, or the permission `admin`")]
+    QueueNotReadable,
+    #[error(transparent)]
+    History(#[from] history::Error),
+    #[error(transparent)]
+    Partitions(#[from] partitions::Error),
+}
+
+/// The domains whose tables a query can name.
+pub struct SqlSources<'a> {
+    pub history: &'a Arc<History>,
+    pub partitions: &'a Partitions,
+    pub queue: &'a Queue,
+}
+
+/// Runs one read-only statement for `caller`, within the limits of [`sql::query`].
+pub async fn run_query(sources: SqlSources<'_>, caller: &Caller, request: QueryRequest) -> Result<QueryResult, Error> {
+    let graph = Graph::parse(&request.graph)?;
+    let hidden_prefix = if sources.queue.is_all_readable(caller) { None } else { Some(queue::SQL_PREFIX) };
+    let names_hidden_table = hidden_prefix.is_some_and(|prefix| request.sql.to_ascii_lowercase().contains(prefix));
+    let run = async |anew| {
+        let attached = sources.partitions.sql_file(&graph, &request.sql, anew).await?;
+        Ok::<_, Error>(sources.history.query(request.sql.clone(), attached, hidden_prefix).await)
+    };
+    let outcome = match run(false).await? {
+        // The history's own file has been ruled out by now.
+        Err(history::Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => run(true).await?,
+        outcome => outcome,
+    };
+    match outcome {
+        Err(history::Error::Sql(sql::Error::Invalid(_))) if names_hidden_table => Err(Error::QueueNotReadable),
+        outcome => Ok(outcome?),
+    }
+}
