@@ -21,7 +21,7 @@ pub use event::{Event, Lookup, Traffic, label, label_within};
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
 pub use lookups::unpack;
-pub use sql::check as check_sql;
+pub use sql::{KeyedTable, SqlTables, check as check_sql};
 pub use traffic::{Outcome, Recorder};
 pub use usage::Usage;
 
@@ -29,7 +29,7 @@ use crate::base::background::{Notifier, Step, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
-use crate::storage::log::{Bounds, SqlTables, Store, View};
+use crate::storage::log::{Bounds, Store, View};
 use crate::storage::sql::{Postgres, PostgresUrl};
 use std::path::Path;
 use std::sync::Arc;

@@ -3,7 +3,8 @@
 use super::build::{Ending, Event, Id, Phase};
 use super::tables::Tables;
 use crate::base::time::timestamp;
-use crate::storage::log::{KeyedTables, Log, Record, SqlTables};
+use crate::history::{KeyedTable, SqlTables};
+use crate::storage::log::{Log, Record};
 use rusqlite::{Connection, params};
 
 pub struct QueueTables;
@@ -75,8 +76,11 @@ impl SqlTables for QueueTables {
         insert_tags(connection, id, &report.tags)
     }
 
-    fn keyed(&self) -> KeyedTables {
-        &[("queue_builds", "id"), ("queue_tags", "build_id")]
+    fn keyed(&self) -> &'static [KeyedTable] {
+        &[
+            KeyedTable { name: "queue_builds", key_column: "id" },
+            KeyedTable { name: "queue_tags", key_column: "build_id" },
+        ]
     }
 
     fn touched(&self, record: &Record, _: &Log) -> Option<String> {

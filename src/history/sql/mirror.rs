@@ -1,11 +1,12 @@
 //! Copies events into the SQLite file, and removes what retention has removed from the log.
 
+use super::SqlTables;
 use crate::base::files::AtPath;
 use crate::base::time::timestamp;
 use crate::history::Error;
 use crate::history::event::{Counts, Event, Execution, Invocation, Traffic};
 use crate::proto::code_name;
-use crate::storage::log::{Bounds, Log, Record, SqlTables};
+use crate::storage::log::{Bounds, Log, Record};
 use crate::storage::sql;
 use rusqlite::{Connection, OptionalExtension, params};
 use std::collections::BTreeMap;

@@ -2,11 +2,14 @@
 
 mod mirror;
 pub mod postgres;
+mod tables;
+
+pub use tables::{KeyedTable, SqlTables};
 
 use super::{Error, History};
 use crate::base::background::{Notifier, Step, Task};
 use crate::proto::buildyard::QueryResult;
-use crate::storage::log::{Log, SqlTables};
+use crate::storage::log::Log;
 use crate::storage::sql::{self, query};
 use mirror::Mirror;
 use parking_lot::{Mutex, MutexGuard};

@@ -1,11 +1,11 @@
 //! Mirrors the SQL tables to PostgreSQL. Each transaction replaces the rows that some records have changed and moves our
 //! cursor there, so an outage leaves no gap and repeats no row.
 
-use super::Sql;
+use super::{KeyedTable, Sql};
 use crate::history::Error;
 use crate::history::event::Event;
 use crate::proto::buildyard::MirrorStatus;
-use crate::storage::log::{self, Change, KeyedTables, Store, Table};
+use crate::storage::log::{self, Change, Store, Table};
 use crate::storage::sql::{self, Database, Postgres};
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
@@ -17,8 +17,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 /// Records for each transaction, and rows for each statement.
 const SLICE: u64 = 2000;
 const ROWS: usize = 2000;
-const BY_SEQUENCE: KeyedTables = &[("actions", "sequence"), ("expenses", "sequence"), ("cache_traffic", "sequence")];
-const BY_INVOCATION: KeyedTables = &[("invocations", "id")];
+const BY_SEQUENCE: &[KeyedTable] = &[
+    KeyedTable { name: "actions", key_column: "sequence" },
+    KeyedTable { name: "expenses", key_column: "sequence" },
+    KeyedTable { name: "cache_traffic", key_column: "sequence" },
+];
+const BY_INVOCATION: &[KeyedTable] = &[KeyedTable { name: "invocations", key_column: "id" }];
 /// In the state: the log's id and the cursor, from which a log that is restored under a new id goes on.
 const HANDOVER: &[u8] = b"M";
 
@@ -53,14 +57,14 @@ impl Progress {
 }
 
 impl Follower {
-    fn groups(&self) -> Vec<KeyedTables> {
+    fn groups(&self) -> Vec<&'static [KeyedTable]> {
         [BY_SEQUENCE, BY_INVOCATION].into_iter().chain(self.sql.others.iter().map(|tables| tables.keyed())).collect()
     }
 
     /// Makes what is missing of the tables. A later release may add columns, but takes none away.
     fn prepare(&mut self, source: &Connection) -> Result<(), Error> {
         let mut script = "CREATE TABLE IF NOT EXISTS daemons (daemon text PRIMARY KEY, host text, cursor bigint NOT NULL, updated_at timestamptz);".to_owned();
-        for (table, key) in self.groups().into_iter().flatten() {
+        for KeyedTable { name: table, key_column: key } in self.groups().into_iter().flatten() {
             script += &format!("CREATE TABLE IF NOT EXISTS {table} (daemon text NOT NULL);");
             let query = format!(
                 "SELECT column_name FROM information_schema.columns WHERE table_schema = current_schema() AND table_name = '{table}'"
@@ -146,7 +150,7 @@ fn replace(
     source: &Connection,
     database: &mut dyn Database,
     daemon: &Value,
-    (table, key): (&str, &str),
+    KeyedTable { name: table, key_column: key }: KeyedTable,
     keys: &Value,
 ) -> Result<(), Error> {
     database

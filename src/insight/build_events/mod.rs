@@ -10,8 +10,8 @@ pub use fact::{Fact, Progress, facts};
 pub use publishing::Event;
 
 use crate::base::text::quote;
-use crate::history::History;
-use crate::storage::log::{self, Record, SqlTables, Store, Table, View, Writer};
+use crate::history::{History, SqlTables};
+use crate::storage::log::{self, Record, Store, Table, View, Writer};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;

@@ -2,7 +2,8 @@
 
 use super::{Fact, Progress, facts};
 use crate::base::time::timestamp;
-use crate::storage::log::{KeyedTables, Log, Record, SqlTables};
+use crate::history::{KeyedTable, SqlTables};
+use crate::storage::log::{Log, Record};
 use rusqlite::{Connection, Params, params};
 
 const TABLES: [&str; 6] = ["targets", "tests", "failures", "details", "console", "outcomes"];
@@ -80,14 +81,14 @@ impl SqlTables for Tables {
         facts.try_for_each(|fact| insert(connection, &invocation, sequence, fact))
     }
 
-    fn keyed(&self) -> KeyedTables {
+    fn keyed(&self) -> &'static [KeyedTable] {
         const ID: &str = "invocation_id";
         &[
-            ("invocation_outcomes", ID),
-            ("invocation_targets", ID),
-            ("invocation_tests", ID),
-            ("invocation_failures", ID),
-            ("invocation_details", ID),
+            KeyedTable { name: "invocation_outcomes", key_column: ID },
+            KeyedTable { name: "invocation_targets", key_column: ID },
+            KeyedTable { name: "invocation_tests", key_column: ID },
+            KeyedTable { name: "invocation_failures", key_column: ID },
+            KeyedTable { name: "invocation_details", key_column: ID },
         ]
     }
 

@@ -45,20 +45,6 @@ pub trait View: Send {
     fn upkeep(&self, now: Duration, tables: &mut Writer) -> Result<(), Error>;
 }
 
-/// A domain's tables in the SQL file, which follows the log.
-pub trait SqlTables: Send + Sync {
-    fn schema(&self) -> &'static str;
-    fn insert(&self, connection: &rusqlite::Connection, record: &Record, log: &Log) -> rusqlite::Result<()>;
-    /// Removes what only the records before `floor` put there.
-    fn prune(&self, connection: &rusqlite::Connection, floor: u64) -> rusqlite::Result<()>;
-    /// The tables that are mirrored, each with the column by which its rows are replaced.
-    fn keyed(&self) -> KeyedTables;
-    /// The value in those columns of the rows that a record has changed.
-    fn touched(&self, record: &Record, log: &Log) -> Option<String>;
-}
-
-pub type KeyedTables = &'static [(&'static str, &'static str)];
-
 pub struct Options {
     pub retention: Retention,
     /// The names of those who must see every counted record; see [`Follower`].
