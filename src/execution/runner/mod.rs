@@ -2,15 +2,16 @@
 
 mod outputs;
 mod paths;
+mod remote_cache;
 mod slot;
 mod staging;
 
+pub use remote_cache::RemoteCache;
 pub use slot::KILLED;
 
 use super::Error;
 use super::inputs::Trees;
 use super::platform::Platform;
-use super::worker::RemoteCache;
 use crate::base::background::ThreadPool;
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};

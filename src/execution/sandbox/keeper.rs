@@ -1,9 +1,9 @@
 //! The keeper's process: it starts each command, takes its output, and holds it to its limits.
 
 use super::channel::{Channel, timespec};
+use super::inspector::Inspector;
 use super::messages::{Command, Ending, Limit, Note, Report, Setup, Usage};
-use super::usage::Inspector;
-use super::{LOGS, first, root, syscalls};
+use super::{LOGS, init, root, syscalls};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{self, Pid, Signal};
 use rustix::thread::UnshareFlags;
@@ -76,7 +76,7 @@ impl First {
         let mut channel = Some(Channel(ours));
         let pid = syscalls::fork(namespaces, || {
             drop(channel.take());
-            first::run(setup, [to_stdout, to_stderr], &Channel(theirs));
+            init::run(setup, [to_stdout, to_stderr], &Channel(theirs));
         });
         let pid = pid.map_err(|error| io::Error::other(format!("cannot create namespaces: {error}")))?;
         Ok(Self { pid, channel, pipes: [stdout, stderr] })

@@ -8,14 +8,14 @@
 
 mod cgroup;
 mod channel;
-mod first;
 mod identity;
+mod init;
+mod inspector;
 mod keeper;
 mod messages;
 mod root;
 #[allow(unsafe_code)]
 mod syscalls;
-mod usage;
 
 pub use cgroup::Cgroups;
 pub use identity::Identity;

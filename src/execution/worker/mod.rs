@@ -1,8 +1,6 @@
 //! Our executor as a worker of another machine's daemon, by the Remote Workers API.
 
-mod remote_cache;
-
-pub use remote_cache::RemoteCache;
+pub use super::runner::RemoteCache;
 
 use super::bots::{CAPACITY, TIMEOUT_MS};
 use super::inputs::Trees;
