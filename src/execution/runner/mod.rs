@@ -112,7 +112,7 @@ impl Slots {
             Setup { confinement: options.confinement.clone(), limits: options.limits, has_cgroup: cgroups.is_some() };
         let probed = sandbox::probe(&folder.join("probe"), &setup, cgroups.as_ref());
         let _ = files::remove_tree(&folder.join("probe"));
-        let (features, lacks) = probed.map_err(|error| match setup.confinement {
+        let sandbox::MachineSupport { features, warnings: lacks } = probed.map_err(|error| match setup.confinement {
             Some(_) if !files::is_disk_full(&error) => {
                 format!("the sandbox is unavailable ({error}); the setting execution.sandbox = false runs actions unconfined")
             }

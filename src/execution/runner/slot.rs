@@ -55,7 +55,7 @@ impl Slot {
 
     /// Returns what the last action wrote, which the slot need not wait to see removed. A failure shows in the next action.
     pub fn set_aside(&self) -> Option<PathBuf> {
-        sandbox::set_aside(&self.folder).ok()
+        sandbox::set_scratch_aside(&self.folder).ok()
     }
 
     fn now(&self) -> Option<prost_types::Timestamp> {
@@ -84,8 +84,11 @@ impl Slot {
         let overlay = runner.features.overlay && wanted.unwrap_or(plan.inputs.disk_size() > TINY_TREE);
         let features = Features { overlay, ..runner.features };
         sandbox.prepare(features)?;
-        let (place, old) =
-            if overlay { (sandbox::KEPT_INPUTS, self.staged.take()) } else { (sandbox::OWN_INPUTS, None) };
+        let (place, old) = if overlay {
+            (sandbox::layout::KEPT_INPUTS, self.staged.take())
+        } else {
+            (sandbox::layout::OWN_INPUTS, None)
+        };
         let (place, cache) = (self.folder.join(place), &runner.trees.cache);
         let staged = Stage::update(cache, runner.setup.identity(), cancel, &place, old.as_deref(), &plan.inputs).await;
         // Half a tree is of no use, and may be what filled the disk.
@@ -99,12 +102,12 @@ impl Slot {
             arguments: plan.command.arguments.clone(),
             environment: variables.map(|it| (it.name.clone(), it.value.clone())).collect(),
             working_directory: plan.working_directory.clone(),
-            folders: plan.output_parents(),
+            directories: plan.output_parents(),
             timeout,
             features,
             own_input_bytes: if overlay { 0 } else { plan.inputs.disk_size() },
         };
-        let (report, tree) = sandbox.run(&command, || cancel.is_cancelled())?;
+        let sandbox::FinishedCommand { report, tree } = sandbox.run(&command, || cancel.is_cancelled())?;
         let (exit_code, status) = match &report.ending {
             Ending::Exited(code) => (*code, None),
             Ending::Signalled(signal) => (128 + signal, None),
@@ -159,14 +162,20 @@ impl Slot {
         let Runner { trees, remote, setup, .. } = &*self.runner;
         let mut collector = Collector::new(&trees.cache, plan, cancel, setup.limits.disk);
         let (mut found, nothing) = (result.clone(), Digest::of(plan.function, b"").to_wire());
-        for (log, digest) in sandbox::LOGS.into_iter().zip([&mut found.stdout_digest, &mut found.stderr_digest]) {
+        for (log, digest) in [sandbox::layout::STDOUT, sandbox::layout::STDERR]
+            .into_iter()
+            .zip([&mut found.stdout_digest, &mut found.stderr_digest])
+        {
             *digest = Some(match File::open(self.folder.join(log)) {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => nothing.clone(),
                 file => collector.file(file?, log.trim_start_matches("run/")).await?,
             });
         }
-        let path =
-            if setup.confinement.is_some() { sandbox::EXECROOT.into() } else { self.folder.join(sandbox::OWN_INPUTS) };
+        let path = if setup.confinement.is_some() {
+            sandbox::EXECROOT.into()
+        } else {
+            self.folder.join(sandbox::layout::OWN_INPUTS)
+        };
         let outcome = match tree {
             Some(folder) => {
                 collector.outputs(&Root { folder, path: path.as_os_str().as_encoded_bytes() }, &mut found).await

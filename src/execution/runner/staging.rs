@@ -45,7 +45,7 @@ impl<'a> Stage<'a> {
         }
         if old.is_none() {
             files::remove_tree(place)?;
-            identity.create_folder(CWD, place).at(place)?;
+            identity.create_directory(CWD, place).at(place)?;
         }
         let root = files::open_folder(CWD, place).at(place)?;
         Self { cache, identity, cancel, place, root, unchecked_bytes: 0 }.folder(PathBuf::new(), old, new).await
@@ -85,11 +85,11 @@ impl<'a> Stage<'a> {
             Node::File(file) => self.write(&path, file).await?,
             Node::Link(target) => rustix::fs::symlinkat(&**target, &self.root, &path).at(&path)?,
             Node::Folder(folder) => {
-                self.identity.create_folder(&self.root, &path).at(&path)?;
+                self.identity.create_directory(&self.root, &path).at(&path)?;
                 return Box::pin(self.folder(path, None, folder)).await;
             }
         }
-        Ok(self.identity.hand_over(&self.root, &path).at(&path)?)
+        Ok(self.identity.take_ownership(&self.root, &path).at(&path)?)
     }
 
     async fn write(&mut self, path: &Path, File { digest, mode, modified }: &File) -> Result<(), Error> {

@@ -6,78 +6,105 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-/// The keeper and the first process.
+/// The processes in a sandbox's cgroup that are not the command's: the keeper and the init process.
 const OUR_PROCESSES: u64 = 2;
 
-pub struct Cgroups(PathBuf);
+/// The delegated cgroup, below which each sandbox gets its own.
+pub struct Cgroups {
+    path: PathBuf,
+}
 
-/// One sandbox's. It is removed on drop.
-pub struct Cgroup(PathBuf);
+/// The cgroup of one sandbox. It is removed on drop.
+pub struct Cgroup {
+    path: PathBuf,
+}
 
-fn write(folder: &Path, file: &str, value: impl ToString) -> io::Result<()> {
-    let path = folder.join(file);
+fn write(cgroup: &Path, file: &str, value: impl ToString) -> io::Result<()> {
+    let path = cgroup.join(file);
     fs::write(&path, value.to_string()).at(&path)
 }
 
+/// The path of the cgroup that this process is in.
+fn own_cgroup() -> Option<PathBuf> {
+    let membership = fs::read_to_string("/proc/self/cgroup").ok()?;
+    let name = membership.lines().find_map(|line| line.strip_prefix("0::/"))?;
+    Some(Path::new("/sys/fs/cgroup").join(name))
+}
+
+fn holds_only_this_process(cgroup: &Path) -> bool {
+    let processes = fs::read_to_string(cgroup.join("cgroup.procs")).unwrap_or_default();
+    processes.trim() == std::process::id().to_string()
+}
+
+fn is_delegated(cgroup: &Path) -> bool {
+    let is_marked = |attribute: &str| {
+        let mut value = [0];
+        rustix::fs::getxattr(cgroup, attribute, &mut value).is_ok() && value == *b"1"
+    };
+    // A user's own systemd marks no cgroup before version 255.
+    let user = rustix::process::geteuid();
+    let is_owned_by_user = !user.is_root() && cgroup.metadata().is_ok_and(|metadata| metadata.uid() == user.as_raw());
+    is_owned_by_user || is_marked("user.delegate") || is_marked("trusted.delegate")
+}
+
+fn has_needed_controllers(cgroup: &Path) -> bool {
+    let controllers = fs::read_to_string(cgroup.join("cgroup.controllers")).unwrap_or_default();
+    let has = |wanted: &str| controllers.split_whitespace().any(|controller| controller == wanted);
+    has("memory") && has("pids")
+}
+
+/// Turns the controllers on for the cgroups below. This process first moves one level down, since a cgroup with limits
+/// below it may hold no process itself.
+fn enable_controllers(cgroup: &Path) -> io::Result<()> {
+    let daemon = cgroup.join("daemon");
+    fs::create_dir_all(&daemon).at(cgroup)?;
+    write(&daemon, "cgroup.procs", std::process::id())?;
+    write(cgroup, "cgroup.subtree_control", "+memory +pids")
+}
+
 impl Cgroups {
-    /// Moves this process one level down, since a cgroup with limits below it may hold none itself.
+    /// Takes over the cgroup that this process is in. `None` unless it was delegated to us and can enforce our limits.
     pub fn claim() -> Option<Self> {
-        let membership = fs::read_to_string("/proc/self/cgroup").ok()?;
-        let ours = Path::new("/sys/fs/cgroup").join(membership.lines().find_map(|line| line.strip_prefix("0::/"))?);
-        let is_set = |name: &str| {
-            let mut value = [0];
-            rustix::fs::getxattr(&ours, name, &mut value).is_ok() && value == *b"1"
-        };
-        let controllers = fs::read_to_string(ours.join("cgroup.controllers")).ok()?;
-        let has = |name: &str| controllers.split_whitespace().any(|it| it == name);
-        // A process that the service merely started, such as a shell's child, has no claim on it.
-        let is_alone = fs::read_to_string(ours.join("cgroup.procs")).ok()?.trim() == std::process::id().to_string();
-        // A user's own systemd marks no cgroup before version 255.
-        let is_users = ours
-            .metadata()
-            .is_ok_and(|folder| folder.uid() != 0 && folder.uid() == rustix::process::geteuid().as_raw());
-        if !(is_alone
-            && (is_users || is_set("user.delegate") || is_set("trusted.delegate"))
-            && has("memory")
-            && has("pids"))
-        {
+        let path = own_cgroup()?;
+        // A process that the service merely started, such as a shell's child, has no claim on the service's cgroup.
+        if !holds_only_this_process(&path) || !is_delegated(&path) || !has_needed_controllers(&path) {
             return None;
         }
-        let claim = || {
-            fs::create_dir_all(ours.join("daemon")).at(&ours)?;
-            write(&ours.join("daemon"), "cgroup.procs", std::process::id())?;
-            write(&ours, "cgroup.subtree_control", "+memory +pids")
-        };
-        claim().inspect_err(|error| tracing::warn!(%error, "cannot use the delegated cgroup")).ok()?;
-        Some(Self(ours))
+        if let Err(error) = enable_controllers(&path) {
+            tracing::warn!(%error, "cannot use the delegated cgroup");
+            return None;
+        }
+        Some(Self { path })
     }
 
-    pub(super) fn enclose(&self, keeper: u32, limits: &Limits) -> io::Result<Cgroup> {
-        let cgroup = Cgroup(self.0.join(format!("sandbox-{keeper}")));
-        fs::create_dir_all(&cgroup.0).at(&cgroup.0)?;
+    /// Makes a cgroup with these limits, and moves the keeper into it.
+    pub(super) fn create_for_keeper(&self, keeper_pid: u32, limits: &Limits) -> io::Result<Cgroup> {
+        let cgroup = Cgroup { path: self.path.join(format!("sandbox-{keeper_pid}")) };
+        fs::create_dir_all(&cgroup.path).at(&cgroup.path)?;
         if let Some(bytes) = limits.memory {
-            write(&cgroup.0, "memory.max", bytes)?;
+            write(&cgroup.path, "memory.max", bytes)?;
             // A kernel without swap has no such file.
-            let _ = write(&cgroup.0, "memory.swap.max", 0);
+            let _ = write(&cgroup.path, "memory.swap.max", 0);
         }
-        write(&cgroup.0, "pids.max", limits.processes + OUR_PROCESSES)?;
-        write(&cgroup.0, "cgroup.procs", keeper)?;
+        write(&cgroup.path, "pids.max", limits.processes + OUR_PROCESSES)?;
+        write(&cgroup.path, "cgroup.procs", keeper_pid)?;
         Ok(cgroup)
     }
 }
 
 impl Cgroup {
-    /// How many of its processes the kernel has killed for lack of memory.
+    /// How many of this cgroup's processes the kernel has killed for lack of memory.
     pub fn memory_kills(&self) -> u64 {
-        let events = fs::read_to_string(self.0.join("memory.events")).unwrap_or_default();
-        events.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok()).unwrap_or(0)
+        let events = fs::read_to_string(self.path.join("memory.events")).unwrap_or_default();
+        let count = events.lines().find_map(|line| line.strip_prefix("oom_kill "));
+        count.and_then(|count| count.parse().ok()).unwrap_or(0)
     }
 }
 
 impl Drop for Cgroup {
     fn drop(&mut self) {
-        // One that stays goes when the service stops.
-        let _ = write(&self.0, "cgroup.kill", 1);
-        let _ = fs::remove_dir(&self.0);
+        // A cgroup that cannot be removed now goes when the service stops.
+        let _ = write(&self.path, "cgroup.kill", 1);
+        let _ = fs::remove_dir(&self.path);
     }
 }
