@@ -1,7 +1,7 @@
 //! Listening sockets.
 
 use super::address::Address;
-use super::systemd::Passed;
+use super::systemd::PassedSocket;
 use crate::base::files::with_short_path;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, Permissions};
@@ -30,7 +30,7 @@ impl Drop for SocketFile {
 }
 
 /// The sockets that systemd passed, and one for each address that is not among those.
-pub fn open(addresses: Option<&[Address]>, passed: Vec<Passed>) -> Result<Vec<Listener>> {
+pub fn open(addresses: Option<&[Address]>, passed: Vec<PassedSocket>) -> Result<Vec<Listener>> {
     let default = [Address::default()];
     let addresses = addresses.unwrap_or(if passed.is_empty() { &default } else { &[] });
     let mut passed = passed.into_iter().map(Listener::adopt).collect::<io::Result<Vec<_>>>()?;
@@ -71,13 +71,13 @@ pub fn open(addresses: Option<&[Address]>, passed: Vec<Passed>) -> Result<Vec<Li
 }
 
 impl Listener {
-    fn adopt(passed: Passed) -> io::Result<Self> {
+    fn adopt(passed: PassedSocket) -> io::Result<Self> {
         Ok(match passed {
-            Passed::Tcp { socket, is_tls } => {
+            PassedSocket::Tcp { socket, is_tls } => {
                 socket.set_nonblocking(true)?;
                 Self::Tcp { address: socket.local_addr()?, socket: TcpListener::from_std(socket)?, is_tls }
             }
-            Passed::Unix(socket) => {
+            PassedSocket::Unix(socket) => {
                 socket.set_nonblocking(true)?;
                 let path = socket.local_addr()?.as_pathname().unwrap_or(Path::new("(unnamed)")).into();
                 Self::Unix { socket: UnixListener::from_std(socket)?, path, is_admin: false, _file: None }

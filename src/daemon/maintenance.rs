@@ -22,7 +22,7 @@ pub type Steps<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 fn views() -> Vec<Box<dyn log::View>> {
     // Nothing expires here; the daemon's settings decide that.
-    super::views(Duration::MAX, Duration::MAX)
+    super::opening::views(Duration::MAX, Duration::MAX)
 }
 
 /// Files of root's would be closed to the daemon. This must run before there are other threads.
@@ -74,7 +74,7 @@ pub struct Findings {
 
 pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> {
     become_owner(folder)?;
-    super::raise_open_file_limit();
+    super::runtime::raise_open_file_limit();
     let (data_dir, mut findings) = (DataDir::open_existing(folder)?, Findings::default());
     let [cache_folder, log_folder, sql_folder] = ["cache", "log", "sql"].map(|name| data_dir.path().join(name));
 

@@ -65,27 +65,28 @@ impl Supervisor {
 
     /// Runs a job once. The shutdown cancels it.
     pub fn spawn(&self, name: &'static str, job: impl Future<Output: TaskOutcome> + Send + 'static) {
-        let supervisor = self.clone();
-        let supervised = async move { supervisor.run(name, job).await };
-        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(supervised));
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(self.run(name, job)));
     }
 
     /// Runs a job once. The shutdown does not cancel it, and [`Self::stopped`] waits for its end.
     pub fn spawn_to_the_end(&self, name: &'static str, job: impl Future<Output: TaskOutcome> + Send + 'static) {
-        let supervisor = self.clone();
-        self.tasks.spawn(async move { supervisor.run(name, job).await });
+        self.tasks.spawn(self.run(name, job));
     }
 
-    /// Runs a task and notes its failure. Returns whether it ended well.
-    async fn run(&self, name: &'static str, task: impl Future<Output: TaskOutcome>) -> bool {
-        let error = match AssertUnwindSafe(task).catch_unwind().await {
-            Ok(outcome) => outcome.into_error(),
-            Err(_) => Some(PANIC_MESSAGE.into()),
-        };
-        let Some(error) = error else { return true };
-        tracing::error!(task = name, %error, "a background task failed");
-        self.failures.lock().insert(name, Failure { error, at: Instant::now() });
-        false
+    /// Runs a task and notes its failure. Returns whether it ended well. As an `async fn` it would hold `task` twice,
+    /// which counts for thousands of connections.
+    fn run<F: Future<Output: TaskOutcome>>(&self, name: &'static str, task: F) -> impl Future<Output = bool> + use<F> {
+        let failures = self.failures.clone();
+        AssertUnwindSafe(task).catch_unwind().map(move |caught| {
+            let error = match caught {
+                Ok(outcome) => outcome.into_error(),
+                Err(_) => Some(PANIC_MESSAGE.into()),
+            };
+            let Some(error) = error else { return true };
+            tracing::error!(task = name, %error, "a background task failed");
+            failures.lock().insert(name, Failure { error, at: Instant::now() });
+            false
+        })
     }
 
     /// The lines for `status`: one for each task that has failed lately.

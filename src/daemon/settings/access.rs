@@ -3,7 +3,7 @@
 use super::execution::{Count, Text, Wait};
 use super::{OneOrMore, Parsed};
 use crate::access::{self, Caller, Permission};
-use crate::daemon::connections::Limits;
+use crate::daemon::connections::ConnectionLimits;
 use serde::Deserialize;
 use std::time::Duration;
 
@@ -51,8 +51,8 @@ pub struct ConnectionsTable {
 }
 
 impl ConnectionsTable {
-    pub fn limits(self) -> Limits {
-        Limits {
+    pub fn limits(self) -> ConnectionLimits {
+        ConnectionLimits {
             max: self.max.map_or(10_000, |Parsed(Count(max))| max),
             idle_timeout: self.idle_timeout.map_or(Duration::from_secs(600), |Parsed(Wait(time))| time),
         }

@@ -3,6 +3,7 @@
 use super::{OneOrMore, Parsed};
 use crate::base::size::{GIB, MIB, Size};
 use crate::base::time::Span;
+use crate::daemon::runtime::cores;
 use crate::execution::sandbox::{Confinement, Identity, Limits};
 use crate::execution::{self, Platform, Price, runner};
 use serde::Deserialize;
@@ -66,10 +67,6 @@ impl Default for Table {
             prices: BTreeMap::new(),
         }
     }
-}
-
-pub fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 impl Table {

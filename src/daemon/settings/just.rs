@@ -1,10 +1,11 @@
 //! The `[just]` table.
 
-use super::execution::{Count, MaxMemory, Text, Wait, cores};
+use super::execution::{Count, MaxMemory, Text, Wait};
 use super::upstream::Place;
 use super::{MaxSize, OneOrMore, Parsed};
 use crate::base::size::GIB;
 use crate::daemon::address::Address;
+use crate::daemon::runtime::cores;
 use crate::targets::{self, Mode};
 use serde::Deserialize;
 use std::path::PathBuf;

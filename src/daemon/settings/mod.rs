@@ -132,7 +132,14 @@ pub struct Settings {
     pub listen: Option<Vec<Address>>,
     pub other_mode_listen: Vec<Address>,
     pub tls: Option<Tls>,
-    pub connections: super::connections::Limits,
+    pub connections: super::connections::ConnectionLimits,
+    pub domains: DomainSettings,
+    pub file: toml::Table,
+    pub log: logs::Options,
+}
+
+/// The settings that the stores and the domains are opened with.
+pub struct DomainSettings {
     pub cache: cache::Options,
     pub store: crate::storage::log::Options,
     pub history: crate::history::Options,
@@ -145,8 +152,6 @@ pub struct Settings {
     pub just_endpoint: Option<url::Url>,
     pub assets: crate::cache::assets::Options,
     pub access: crate::access::Options,
-    pub file: toml::Table,
-    pub log: logs::Options,
 }
 
 impl Settings {
@@ -178,16 +183,11 @@ impl Settings {
             has_authority || !file.auth.has_certificates(),
             "the setting auth.certificates needs tls.client_ca"
         );
-        Ok(Self {
-            data_dir,
-            listen,
-            other_mode_listen,
+        let domains = DomainSettings {
             just_endpoint: file.just.execution_endpoint.take().map(|place| place.0.0),
             targets: file.just.options(),
             upstream: file.upstream,
             assets: file.assets.options(),
-            tls: file.tls.as_ref().map(Tls::load).transpose().context("cannot use the [tls] settings")?,
-            connections: file.connections.limits(),
             cache,
             store,
             history,
@@ -196,6 +196,14 @@ impl Settings {
             queue: file.queue.options(),
             partitions_max_age: file.partitions.max_age.map_or(Duration::MAX, |Parsed(Span(age))| age),
             access: file.auth.options(),
+        };
+        Ok(Self {
+            data_dir,
+            listen,
+            other_mode_listen,
+            tls: file.tls.as_ref().map(Tls::load).transpose().context("cannot use the [tls] settings")?,
+            connections: file.connections.limits(),
+            domains,
             file: file.as_written,
             log,
         })

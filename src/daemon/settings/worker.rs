@@ -1,10 +1,11 @@
 //! A worker's settings: its flags, and the tables of the daemon's file that apply to it.
 
-use super::execution::{Count, cores};
+use super::execution::Count;
 use super::{CommonFlags, File};
 use crate::cache;
 use crate::daemon::data_dir::default_folder;
 use crate::daemon::logs;
+use crate::daemon::runtime::cores;
 use crate::execution;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
