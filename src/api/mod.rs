@@ -13,11 +13,10 @@ pub use status::{About, Surroundings};
 
 use crate::access::{Access, Peer};
 use crate::base::memory::Memory;
-use crate::cache::Cache;
+use crate::cache::TieredCache;
 use crate::cache::assets::Assets;
 use crate::cache::remote::{CHAIN_HEADER, PROBE_HEADER};
-use crate::cache::upstream::{self, Role, Upstream};
-use crate::cache::{Digest, Instance};
+use crate::cache::upstream::{self, Role};
 use crate::execution::Executions;
 use crate::history::History;
 use crate::insight::build_events::BuildEvents;
@@ -36,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 /// What the routes lead to.
 pub struct Domains {
     pub access: Arc<Access>,
-    pub cache: Arc<Cache>,
+    pub cache: Arc<TieredCache>,
     pub history: Arc<History>,
     pub executions: Arc<Executions>,
     pub queue: Arc<Queue>,
@@ -45,7 +44,6 @@ pub struct Domains {
     pub build_events: Arc<BuildEvents>,
     pub why: Arc<Why>,
     pub assets: Arc<Assets>,
-    pub upstream: Option<Arc<Upstream>>,
     pub store: Arc<Store>,
 }
 
@@ -135,22 +133,8 @@ impl Api {
         upstream::chain(if role == Role::Executor.name().as_bytes() {
             executor
         } else {
-            self.upstream.as_ref().map(|it| &*it.link)
+            self.cache.upstream().map(|upstream| &*upstream.link)
         })
-    }
-
-    /// Before blobs are read.
-    async fn read_through(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
-        if let Some(upstream) = &self.upstream {
-            upstream.read_through(instance, blobs).await;
-        }
-    }
-
-    /// After blobs were stored.
-    fn write_behind(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
-        if let Some(upstream) = &self.upstream {
-            upstream.write_blobs(instance, blobs);
-        }
     }
 
     /// The answer to any request of a connection that there is no room for.

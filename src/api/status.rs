@@ -27,7 +27,7 @@ impl Api {
         let (history, queue, targets) = (self.history.clone(), self.queue.clone(), self.targets.clone());
         let (history, buckets, target_warnings, targets) =
             blocking(move || (history.status(), queue.status(), targets.warnings(), targets.status())).await;
-        let (usage, lookups) = (self.cache.usage(), &self.cache.lookups);
+        let (usage, lookups) = (self.cache.local().usage(), &self.cache.local().lookups);
         DaemonStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -49,13 +49,13 @@ impl Api {
                 damaged_entries: usage.damaged,
             }),
             warnings: [
-                self.cache.warnings(),
+                self.cache.local().warnings(),
                 self.history.warnings(),
                 self.executions.warnings(),
                 self.queue.warnings(),
                 target_warnings,
                 self.why.warning().into_iter().collect(),
-                self.upstream.as_ref().map(|upstream| upstream.warnings()).unwrap_or_default(),
+                self.cache.upstream().map(|upstream| upstream.warnings()).unwrap_or_default(),
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
             ]
@@ -70,7 +70,7 @@ impl Api {
             }),
             execution: Some(self.executions.status()),
             buckets,
-            upstream_cache: self.upstream.as_ref().map(|upstream| upstream.status()),
+            upstream_cache: self.cache.upstream().map(|upstream| upstream.status()),
             upstream_executor: self.executions.executor.as_ref().map(|executor| executor.link.status()),
             postgres: self.history.postgres_status(),
             targets: Some(TargetStatus { other_mode_listen: self.about.other_mode_listen.clone(), ..targets }),

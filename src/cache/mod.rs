@@ -15,6 +15,7 @@ mod native;
 mod purge;
 pub mod remote;
 mod results;
+mod tiered;
 mod tree;
 mod upload;
 pub mod upstream;
@@ -30,6 +31,7 @@ pub use error::Error;
 pub use instance::Instance;
 pub use purge::Purged;
 pub use results::{ActionKey, Hit, Inline};
+pub use tiered::{PurgeError, TieredCache};
 pub use upload::UploadName;
 
 use crate::base::background::{Notifier, Task};

@@ -53,14 +53,13 @@ pub fn open_domains(
     let partitions = Partitions::open(store.clone(), leases.clone(), data_dir.join("sql/graphs"), clock());
 
     let upstreams = Upstreams::new(&settings.upstream, &cache)?;
-    let upstream = upstreams.cache(&store).context("cannot use upstream.cache")?;
+    let tiered_cache = upstreams.tiered_cache(&store).context("cannot use upstream.cache")?;
     let parts = execution::Parts {
-        cache: cache.clone(),
+        cache: tiered_cache.clone(),
         history: history.clone(),
         store: store.clone(),
         leases,
         clock: clock(),
-        upstream: upstream.clone(),
         executor: upstreams.executor().context("cannot use upstream.executor")?,
     };
     let executions = Executions::start(parts, &data_dir.join("work"), settings.execution);
@@ -84,7 +83,7 @@ pub fn open_domains(
 
     Ok(Domains {
         access,
-        cache,
+        cache: tiered_cache,
         history,
         executions,
         queue,
@@ -93,7 +92,6 @@ pub fn open_domains(
         build_events,
         why,
         assets,
-        upstream,
         store,
     })
 }

@@ -97,7 +97,7 @@ fn log_ready(domains: &Domains, data_dir: &DataDir, addresses: &[String], other_
     for address in addresses {
         tracing::info!(%address, "listening");
     }
-    let usage = domains.cache.usage();
+    let usage = domains.cache.local().usage();
     let data_dir = data_dir.path().display();
     tracing::info!(%data_dir, entries = usage.entries, max_size = %Size(usage.max_size), "ready");
 }
@@ -128,7 +128,7 @@ async fn serve_until_stopped(
 async fn feed_watchdog(api: Arc<Api>) {
     let Some(timeout) = systemd::watchdog_timeout() else { return };
     loop {
-        api.cache.probe().await;
+        api.cache.local().probe().await;
         // A refusal shows just as well that the log's thread is alive.
         let _ = api.store.change(Vec::new()).outcome().await;
         let executions = api.executions.clone();

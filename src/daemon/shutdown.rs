@@ -54,13 +54,13 @@ impl Running {
 
 /// Step 3: has the writers save what they hold in memory, then closes the log and the cache. It waits for the disk.
 fn close_stores(domains: &Domains) -> Result<()> {
-    if let Some(upstream) = &domains.upstream {
+    if let Some(upstream) = domains.cache.upstream() {
         upstream.close();
     }
     domains.why.stop();
     domains.history.close();
     let log_closed = domains.store.close();
-    let cache_closed = domains.cache.close();
+    let cache_closed = domains.cache.local().close();
     log_closed.context("cannot close the event log")?;
     cache_closed.context("cannot close the cache")
 }

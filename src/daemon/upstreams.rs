@@ -6,9 +6,9 @@ use crate::base::connection::{Connection, Credentials};
 use crate::base::files::read_text;
 use crate::base::http_client::{HttpClient, STALL};
 use crate::base::pem::ClientFiles;
-use crate::cache::Cache;
 use crate::cache::remote::{GrpcCache, HttpCache, Remote, S3};
-use crate::cache::upstream::{self, Link, Role, Upstream};
+use crate::cache::upstream::{self, Link, Role, Tombstones, Upstream};
+use crate::cache::{Cache, TieredCache};
 use crate::execution::Executor;
 use crate::storage::log::Store;
 use crate::targets;
@@ -115,7 +115,16 @@ impl<'a> Upstreams<'a> {
         )
     }
 
-    pub fn cache(&self, store: &Arc<Store>) -> Result<Option<Arc<Upstream>>> {
+    /// The local cache with the upstream cache behind it, if the settings name one.
+    pub fn tiered_cache(&self, store: &Arc<Store>) -> Result<Arc<TieredCache>> {
+        let upstream = self.cache(store)?;
+        // An upstream executor has a cache too, from which it could answer with a purged result.
+        let needs_tombstones = upstream.is_some() || self.table.executor.is_some();
+        let tombstones = needs_tombstones.then(|| Tombstones::new(store.clone()));
+        Ok(Arc::new(TieredCache::new(self.cache.clone(), upstream, tombstones)))
+    }
+
+    fn cache(&self, store: &Arc<Store>) -> Result<Option<Arc<Upstream>>> {
         let Some(Parsed(Place(url))) = &self.table.cache else { return Ok(None) };
         let (cache, instance) = (self.cache.clone(), self.table.instance.as_ref().map(|name| name.0.0.clone()));
         let (credentials, source) = self.credentials(url)?;

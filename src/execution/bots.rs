@@ -263,7 +263,7 @@ impl Executions {
 
     /// `None` if the Action has left the cache, which ends the execution.
     async fn offer(self: &Arc<Self>, id: &str, execution: &Execution, session: &str, key: Key) -> Option<Lease> {
-        let action = self.cache.read_message(&execution.action).await.map_err(|error| {
+        let action = self.cache.local().read_message(&execution.action).await.map_err(|error| {
             let (state, status) = (&mut *self.state.lock(), Some(Error::reading(execution.action, error).to_status()));
             if state.jobs.get(&execution.id).and_then(|job| job.leased_to(session)) == Some(key) {
                 self.report(state, execution.id, reapi::ExecuteResponse { status, ..Default::default() });

@@ -36,7 +36,6 @@ impl Executions {
                     // It no longer carries contents.
                     Ok(stored) => {
                         *result = Message::decode(stored).unwrap_or_else(|_| result.clone());
-                        self.upstream.iter().for_each(|upstream| upstream.write_result(&execution.key()));
                     }
                     Err(cache::Error::Invalid(why)) => {
                         *status = Error::Failed(format!("the worker's result is wrong: {why}")).to_status()

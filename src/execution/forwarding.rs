@@ -7,7 +7,7 @@ use super::{Error, Executions};
 use crate::base::connection::Connection;
 use crate::cache::Root;
 use crate::cache::remote;
-use crate::cache::upstream::{Link, is_purged};
+use crate::cache::upstream::Link;
 use crate::proto;
 use crate::proto::longrunning::{CancelOperationRequest, Operation, operation, operations_client::OperationsClient};
 use crate::proto::reapi::{self, execution_client::ExecutionClient};
@@ -157,7 +157,8 @@ impl Executions {
         }
         if progress.response.is_none() {
             let turn = executor.transfers.acquire().await;
-            let inputs = self.cache.closure(vec![Root::Action { digest: execution.action, with_inputs: true }]).await?;
+            let inputs =
+                self.cache.local().closure(vec![Root::Action { digest: execution.action, with_inputs: true }]).await?;
             if !inputs.missing.is_empty() {
                 return Ok(Err(Error::Missing(inputs.missing)));
             }
@@ -165,7 +166,7 @@ impl Executions {
             drop((turn, inputs));
             let request = reapi::ExecuteRequest {
                 instance_name: remote.instance(instance).as_str().into(),
-                skip_cache_lookup: execution.skips_cache || is_purged(&self.store, &execution.key()).await,
+                skip_cache_lookup: execution.skips_cache || self.cache.is_purged(&execution.key()).await,
                 action_digest: Some(execution.action.to_wire()),
                 execution_policy: (execution.order.priority != 0)
                     .then_some(reapi::ExecutionPolicy { priority: execution.order.priority }),

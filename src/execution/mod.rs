@@ -25,8 +25,7 @@ pub use platform::Platform;
 pub use requests::{Request, Updates};
 
 use crate::base::clock::Clock;
-use crate::cache::upstream::Upstream;
-use crate::cache::{Cache, Instance};
+use crate::cache::{Instance, TieredCache};
 use crate::history::History;
 use crate::proto::buildyard::{ExecutionStatus, WorkerStatus};
 use crate::storage::leases::{Leases, Subject};
@@ -59,17 +58,16 @@ pub struct Options {
 
 /// What executions stand on.
 pub struct Parts {
-    pub cache: Arc<Cache>,
+    pub cache: Arc<TieredCache>,
     pub history: Arc<History>,
     pub store: Arc<Store>,
     pub leases: Arc<Leases>,
     pub clock: Clock,
-    pub upstream: Option<Arc<Upstream>>,
     pub executor: Option<Executor>,
 }
 
 pub struct Executions {
-    cache: Arc<Cache>,
+    cache: Arc<TieredCache>,
     history: Arc<History>,
     store: Arc<Store>,
     leases: Arc<Leases>,
@@ -78,7 +76,6 @@ pub struct Executions {
     prices: Mutex<Prices>,
     trees: Arc<Trees>,
     local: Option<Local>,
-    upstream: Option<Arc<Upstream>>,
     pub executor: Option<Executor>,
     /// Why there are no slots, although the settings ask for some.
     refusal: Option<String>,
@@ -100,11 +97,11 @@ struct Local {
 impl Executions {
     /// Takes up the executions that were in flight. Actions run below `work`.
     pub fn start(
-        Parts { cache, history, store, leases, clock, upstream, executor }: Parts,
+        Parts { cache, history, store, leases, clock, executor }: Parts,
         work: &Path,
         options: Options,
     ) -> Result<Arc<Self>, log::Error> {
-        let trees = Arc::new(Trees::new(cache.clone(), options.runner.limits.disk));
+        let trees = Arc::new(Trees::new(cache.local().clone(), options.runner.limits.disk));
         let slots = (options.runner.slots > 0)
             .then(|| Slots::open(work, options.runner.clone(), trees.clone(), None, clock.clone()));
         let offer = Offer::new(Instance::default(), options.runner.platform.clone());
@@ -122,7 +119,6 @@ impl Executions {
             options,
             trees,
             local,
-            upstream,
             executor,
             refusal,
             state: Mutex::default(),

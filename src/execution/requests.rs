@@ -7,8 +7,7 @@ use super::platform::Need;
 use super::queue::Owner;
 use super::scheduler::State;
 use super::{Error, Executions};
-use crate::cache::upstream;
-use crate::cache::{Digest, Inline, Instance, Root};
+use crate::cache::{Digest, Inline, Instance};
 use crate::history;
 use crate::proto::longrunning::Operation;
 use crate::proto::{self, raw, reapi};
@@ -71,7 +70,12 @@ impl Updates {
                 && let Some(result) = &mut Arc::make_mut(response).result
             {
                 // It is only a hint.
-                let _ = self.executions.cache.inline(self.execution.action.hash.function(), result, &self.inline).await;
+                let _ = self
+                    .executions
+                    .cache
+                    .local()
+                    .inline(self.execution.action.hash.function(), result, &self.inline)
+                    .await;
             }
         }
         Ok(Some(self.execution.operation(&progress)))
@@ -107,18 +111,15 @@ impl Executions {
                 Plan::load(
                     &self.trees,
                     request.action.hash.function(),
-                    read_action(&self.cache, request.action).await?,
+                    read_action(self.cache.local(), request.action).await?,
                 )
                 .await,
             )
         };
         let mut loaded = load().await;
-        if let (Some(upstream), Err(Error::Missing(_)) | Ok(Err(Error::Missing(_)))) = (&self.upstream, &loaded) {
-            Box::pin(
-                upstream
-                    .fetch_closure(&request.instance, &[Root::Action { digest: request.action, with_inputs: true }]),
-            )
-            .await;
+        let is_missing = matches!(loaded, Err(Error::Missing(_)) | Ok(Err(Error::Missing(_))));
+        if is_missing && self.cache.upstream().is_some() {
+            Box::pin(self.cache.fetch_action(&request.instance, request.action)).await;
             loaded = Box::pin(load()).await;
         }
         match loaded? {
@@ -181,7 +182,7 @@ impl Executions {
 
     /// A client may store a failure, which we would run again.
     async fn cached(&self, execution: &Execution) -> Option<reapi::ActionResult> {
-        let hit = upstream::get_result(&self.cache, &self.upstream, &execution.key(), &Inline::default()).await.ok()?;
+        let hit = self.cache.get_result(&execution.key(), &Inline::default()).await.ok()?;
         reapi::ActionResult::decode(hit.encoded).ok().filter(|result| result.exit_code == 0)
     }
 

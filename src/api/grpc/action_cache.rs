@@ -1,6 +1,5 @@
 use super::framing::{Call, Framed, Reply};
 use crate::api::Api;
-use crate::cache::upstream;
 use crate::cache::{self, ActionKey, Digest, DigestFunction, Inline, Instance};
 use crate::history::Outcome;
 use crate::proto::{raw, reapi};
@@ -20,7 +19,7 @@ pub async fn get(api: Arc<Api>, mut call: Call) -> Reply {
     let action = action_key(&request.instance_name, request.digest_function, request.action_digest.as_ref())?;
     let inline =
         Inline { stdout: request.inline_stdout, stderr: request.inline_stderr, files: request.inline_output_files };
-    let found = upstream::get_result(&api.cache, &api.upstream, &action, &inline).await;
+    let found = api.cache.get_result(&action, &inline).await;
     if let (Some(recorder), Some(digest)) = (call.recorder(&api, action.instance.as_str()), &request.action_digest) {
         match &found {
             Ok(hit) => recorder.lookup(digest, Outcome::Hit, hit.metadata.as_ref()),
@@ -39,7 +38,6 @@ pub async fn update(api: Arc<Api>, mut call: Call) -> Reply {
     let recorder = metadata.as_ref().and_then(|metadata| api.history.recorder(action.instance.as_str(), metadata));
     let origin = api.history.origin(&call.caller.name, metadata.as_ref(), recorder.as_ref());
     let stored = api.cache.put_result(&action, result, origin).await?;
-    api.upstream.iter().for_each(|upstream| upstream.write_result(&action));
     if let (Some(recorder), Some(digest)) = (recorder, &request.action_digest) {
         recorder.lookup(digest, Outcome::Stored, None);
     }

@@ -36,8 +36,7 @@ pub async fn read(api: Arc<Api>, mut call: Call) -> Reply {
         (_, Encoding::Zstd) => return Err(Status::invalid_argument("read_limit must be 0 for a compressed blob")),
         (limit, Encoding::Plain) => Some(limit as u64),
     };
-    api.read_through(&instance, [digest]).await;
-    let download = api.cache.download(&Item::Blob(digest), Part { offset, limit, encoding }).await?;
+    let download = api.cache.download(&instance, &Item::Blob(digest), Part { offset, limit, encoding }).await?;
     if download.is_small() {
         let data = download.collect().await.inspect(count)?;
         return Framed::encoded(&read_response_start(data.len()), data).reply();
@@ -62,17 +61,15 @@ enum Written {
 pub async fn write(api: Arc<Api>, mut call: Call) -> Reply {
     let first: WriteRequest = call.only_message().await?;
     let (name, encoding) = resource::parse_write(&first.resource_name)?;
-    let (digest, instance) = (name.digest, name.instance.clone());
     // siso takes only the plain size. Bazel and Buck2 follow the specification, and take anything but that.
     let counts_plain = encoding == Encoding::Plain || call.is_from("siso");
-    let written = receive(&api, &mut call, first, name, encoding).await?;
-    if !matches!(written, Written::Partly(_)) {
-        api.cache.accept_upload(&digest).await?;
-        api.write_behind(&instance, matches!(written, Written::Whole(_)).then_some(digest));
+    let written = receive(&api, &mut call, first, &name, encoding).await?;
+    if matches!(written, Written::Already) {
+        api.cache.local().accept_upload(&name.digest).await?;
     }
     let committed_size = match written {
         Written::Partly(committed) => committed as i64,
-        _ if counts_plain => api.cache.sized(digest).size as i64,
+        _ if counts_plain => api.cache.local().sized(name.digest).size as i64,
         Written::Already => -1,
         Written::Whole(offset) => offset,
     };
@@ -83,21 +80,21 @@ async fn receive(
     api: &Api,
     call: &mut Call,
     mut message: WriteRequest,
-    name: UploadName,
+    name: &UploadName,
     encoding: Encoding,
 ) -> Result<Written, Status> {
     let (resource_name, mut offset) = (std::mem::take(&mut message.resource_name), message.write_offset);
     let start = u64::try_from(offset).map_err(|_| Status::invalid_argument("write_offset is negative"))?;
     let recorder = call.recorder(api, name.instance.as_str());
     // The empty blob is always there, but content sent for it is still wrong.
-    let is_stored = || name.digest.size > 0 && api.cache.contains(&name.digest);
+    let is_stored = || name.digest.size > 0 && api.cache.local().contains(&name.digest);
     if is_stored() {
         return Ok(Written::Already);
     }
     let mut upload = if start == 0 && message.finish_write {
         api.cache.upload(Item::Blob(name.digest), encoding)?
     } else {
-        api.cache.resumable_upload(name.clone(), encoding, start).await?
+        api.cache.resumable_upload(name, encoding, start).await?
     };
     loop {
         offset += message.data.len() as i64;
@@ -108,7 +105,7 @@ async fn receive(
         }
         message = match call.next_message().await? {
             Some(message) => message,
-            None => return Ok(Written::Partly(api.cache.committed(&name).await)),
+            None => return Ok(Written::Partly(api.cache.local().committed(name).await)),
         };
         if !message.resource_name.is_empty() && message.resource_name != resource_name {
             let changed = quote(&message.resource_name);
@@ -123,8 +120,10 @@ async fn receive(
             return Ok(Written::Already);
         }
     }
-    upload.finish().await?;
+    let stored = upload.finish().await?;
     expect_end(call).await?;
+    api.cache.local().accept_upload(&name.digest).await?;
+    stored.accept(&name.instance);
     Ok(Written::Whole(offset))
 }
 
@@ -145,8 +144,8 @@ pub async fn query_write_status(api: Arc<Api>, mut call: Call) -> Reply {
     let request: QueryWriteStatusRequest = call.only_message().await?;
     let (name, _) = resource::parse_write(&request.resource_name)?;
     call.recorder(&api, name.instance.as_str());
-    let committed = api.cache.committed(&name).await;
-    let complete = api.cache.has_whole(&name.digest).await;
-    let committed_size = if complete { api.cache.sized(name.digest).size } else { committed } as i64;
+    let committed = api.cache.local().committed(&name).await;
+    let complete = api.cache.local().has_whole(&name.digest).await;
+    let committed_size = if complete { api.cache.local().sized(name.digest).size } else { committed } as i64;
     framing::reply(&QueryWriteStatusResponse { committed_size, complete })
 }

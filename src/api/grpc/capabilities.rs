@@ -26,7 +26,7 @@ pub async fn get(api: Arc<Api>, mut call: Call) -> Reply {
             symlink_absolute_path_strategy: symlink_absolute_path_strategy::Value::Allowed as i32,
             supported_compressors: zstd.clone(),
             supported_batch_update_compressors: zstd,
-            max_cas_blob_size_bytes: api.cache.largest_blob() as i64,
+            max_cas_blob_size_bytes: api.cache.local().largest_blob() as i64,
             split_blob_support: true,
             splice_blob_support: true,
             fast_cdc_2020_params: Some(FastCdc2020Params { avg_chunk_size_bytes: AVERAGE_CHUNK.into(), seed: 0 }),

@@ -1,7 +1,7 @@
 use super::errors::ItemStatuses;
 use super::framing::{self, Call, Framed, Reply};
 use crate::api::Api;
-use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH, Root};
+use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
 use crate::history::Recorder;
 use crate::proto::reapi::{
     self, batch_read_blobs_response, batch_update_blobs_response, compressor::Value as Compressor,
@@ -35,7 +35,7 @@ pub async fn find_missing(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::FindMissingBlobsRequest = call.only_message().await?;
     let (_, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let missing_blob_digests =
-        api.cache.find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire)).await?;
+        api.cache.local().find_missing(request.blob_digests, |wire| Digest::from_wire(function, wire)).await?;
     framing::reply(&reapi::FindMissingBlobsResponse { missing_blob_digests })
 }
 
@@ -59,17 +59,7 @@ pub async fn batch_update(api: Arc<Api>, mut call: Call) -> Reply {
         let status = parsed.err().and_then(|error| statuses.next(Some(&error)));
         responses.push(batch_update_blobs_response::Response { digest: wire, status });
     }
-    let digests: Vec<_> = blobs.iter().map(|blob| blob.digest).collect();
-    let mut outcomes = api.cache.put_blobs(blobs).await;
-    for (digest, outcome) in
-        digests.iter().zip(&mut outcomes).filter(|(it, outcome)| it.hash.is_native_tree() && outcome.is_ok())
-    {
-        *outcome = api.cache.accept_upload(digest).await.map_err(Arc::new);
-    }
-    api.write_behind(
-        &instance,
-        digests.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok()).map(|(digest, _)| digest),
-    );
+    let outcomes = api.cache.put_blobs(&instance, blobs).await;
     for (response, outcome) in responses.iter_mut().filter(|response| response.status.is_none()).zip(outcomes) {
         response.status = statuses.next(outcome.err().as_deref());
     }
@@ -80,20 +70,22 @@ pub async fn batch_read(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::BatchReadBlobsRequest = call.oversized_is(Code::InvalidArgument).only_message().await?;
     let (instance, function, recorder) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     batch_size(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
-    api.read_through(&instance, request.digests.iter().flat_map(|wire| Digest::from_wire(function, wire))).await;
+    let asked = request.digests.iter().flat_map(|wire| Digest::from_wire(function, wire));
+    let reader = api.cache.read_batch(&instance, asked).await;
     // Native objects may turn out larger than the client knew.
     let mut room = MAX_BATCH;
     let fit = |wire| {
-        let digest = api.cache.sized(Digest::from_wire(function, wire)?);
+        let digest = reader.sized(Digest::from_wire(function, wire)?);
         room = room.checked_sub(digest.size).ok_or(Error::BatchFull)?;
         Ok(digest)
     };
     let digests: Vec<Result<Digest, Error>> = request.digests.iter().map(fit).collect();
     let memory = api.memory.reserve(MAX_BATCH - room).await.map_err(Error::from)?;
     let takes_zstd = request.acceptable_compressors.contains(&(Compressor::Zstd as i32));
+    let accepted = if takes_zstd { Encoding::Zstd } else { Encoding::Plain };
     let (mut responses, mut statuses) = (Vec::with_capacity(request.digests.len()), ItemStatuses::default());
     for (wire, digest) in request.digests.into_iter().zip(digests) {
-        let found = async { api.cache.read_as_stored(&digest?, takes_zstd).await }.await;
+        let found = async { reader.read(&digest?, accepted).await }.await;
         let status = statuses.next(found.as_ref().err());
         let (data, encoding) = found.unwrap_or((Default::default(), Encoding::Plain));
         let compressor = if encoding == Encoding::Zstd { Compressor::Zstd } else { Compressor::Identity } as i32;
@@ -108,10 +100,7 @@ pub async fn get_tree(api: Arc<Api>, mut call: Call) -> Reply {
     let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let root = Digest::required(function, request.root_digest.as_ref(), "root_digest")?;
     let page_size = request.page_size.try_into().map_err(|_| Status::invalid_argument("page_size is negative"))?;
-    if let Some(upstream) = api.upstream.as_ref().filter(|_| request.page_token.is_empty()) {
-        upstream.fetch_closure(&instance, &[Root::Directory(root)]).await;
-    }
-    let pages = api.cache.tree_pages(root, page_size, &request.page_token).await?;
+    let pages = api.cache.tree_pages(&instance, root, page_size, &request.page_token).await?;
     framing::reply_stream(stream::try_unfold(pages, async |mut pages| {
         Ok(pages.next().await?.map(|(page, memory)| (Framed::message(&page).holding(memory), pages)))
     }))
@@ -121,8 +110,7 @@ pub async fn split(api: Arc<Api>, mut call: Call) -> Reply {
     let request: reapi::SplitBlobRequest = call.only_message().await?;
     let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
-    api.read_through(&instance, [blob]).await;
-    framing::reply(&api.cache.split(&blob, request.chunking_function).await?)
+    framing::reply(&api.cache.split(&instance, &blob, request.chunking_function).await?)
 }
 
 pub async fn splice(api: Arc<Api>, mut call: Call) -> Reply {
@@ -130,7 +118,6 @@ pub async fn splice(api: Arc<Api>, mut call: Call) -> Reply {
     let (instance, function, _) = begin(&api, &call, &request.instance_name, request.digest_function)?;
     let blob = Digest::required(function, request.blob_digest.as_ref(), "blob_digest")?;
     let chunks = request.chunk_digests.iter().map(|chunk| Digest::from_wire(Some(blob.hash.function()), chunk));
-    api.cache.splice(&blob, &chunks.collect::<Result<Vec<_>, _>>()?, request.chunking_function).await?;
-    api.write_behind(&instance, [blob]);
+    api.cache.splice(&instance, &blob, &chunks.collect::<Result<Vec<_>, _>>()?, request.chunking_function).await?;
     framing::reply(&reapi::SpliceBlobResponse { blob_digest: request.blob_digest })
 }

@@ -56,6 +56,15 @@ impl From<log::Error> for Status {
     }
 }
 
+impl From<cache::PurgeError> for Status {
+    fn from(error: cache::PurgeError) -> Self {
+        match error {
+            cache::PurgeError::Cache(error) => error.into(),
+            cache::PurgeError::Log(error) => error.into(),
+        }
+    }
+}
+
 impl From<access::tokens::Error> for Status {
     fn from(error: access::tokens::Error) -> Self {
         use access::tokens::Error::*;

@@ -15,7 +15,7 @@ fn action_keys(instance: Instance, action: &str) -> Result<Vec<ActionKey>, Error
 pub async fn get_origin(api: Arc<Api>, mut call: Call) -> Reply {
     let request: GetOriginRequest = call.only_message().await?;
     for action in action_keys(Instance::parse(&request.instance_name)?, &request.action)? {
-        match api.cache.inspect(&action).await {
+        match api.cache.local().inspect(&action).await {
             Err(error) if error.is_absent() => {}
             origin => return framing::reply(&origin?.1),
         }
@@ -39,9 +39,6 @@ pub async fn purge(api: Arc<Api>, mut call: Call) -> Reply {
         _ => return Err(Status::invalid_argument("give an action, an invocation or a writer")),
     };
     let results = purged.len() as u64;
-    if api.upstream.is_some() || api.executions.executor.is_some() {
-        crate::cache::upstream::note_purge(&api.store, &purged).await?;
-    }
     api.why.note_purge(purged).await;
     tracing::info!(results, ?selector, "purged");
     framing::reply(&Purged { results })

@@ -7,7 +7,7 @@ use crate::api::Api;
 use crate::api::body::{self, PROMPTLY};
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
-use crate::cache::{self, ActionKey, Digest, Encoding, Error, Hash, Inline, Item, Part};
+use crate::cache::{self, ActionKey, Digest, Encoding, Error, Hash, Inline, Instance, Item, Part};
 use futures_util::stream;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, header};
@@ -43,18 +43,15 @@ fn content_encoding(head: &Parts) -> Result<Encoding, Failure> {
 
 /// GET or HEAD.
 pub async fn get(api: &Api, item: Item, head: &Parts) -> Reply {
-    if let (Some(upstream), Item::UnsizedBlob(hash), &Method::GET) = (&api.upstream, &item, &head.method) {
-        upstream.read_through_unsized(*hash).await;
-    }
     let mut response = respond(StatusCode::OK, BINARY, body::whole(""));
     response.headers_mut().insert(header::VARY, HeaderValue::from_static("accept-encoding"));
     if head.method == Method::HEAD {
-        let size = api.cache.size_of(&item).ok_or_else(|| Error::NotFound(item.to_string()))?;
+        let size = api.cache.local().size_of(&item).ok_or_else(|| Error::NotFound(item.to_string()))?;
         response.headers_mut().insert(header::CONTENT_LENGTH, size.into());
         return Ok(response);
     }
     let encoding = if accepts_zstd(head) { Encoding::Zstd } else { Encoding::Plain };
-    let download = api.cache.download(&item, Part::whole(encoding)).await?;
+    let download = api.cache.download(&Instance::default(), &item, Part::whole(encoding)).await?;
     if encoding == Encoding::Zstd {
         response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("zstd"));
     }
@@ -76,29 +73,22 @@ pub async fn put_blob(api: &Api, hash: Hash, head: &Parts, body: &mut Incoming) 
     });
     let plain_length = if content_encoding(head)? == Encoding::Plain { body.size_hint().exact() } else { None };
     let size = stated.transpose()?.or(plain_length);
-    let reply =
-        put(api, size.map_or(Item::UnsizedBlob(hash), |size| Item::Blob(Digest { hash, size })), head, body).await?;
-    api.write_behind(
-        &Default::default(),
-        api.cache.size_of(&Item::UnsizedBlob(hash)).map(|size| Digest { hash, size }),
-    );
-    Ok(reply)
+    put(api, size.map_or(Item::UnsizedBlob(hash), |size| Item::Blob(Digest { hash, size })), head, body).await
 }
 
 pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Reply {
-    api.cache.check_size(body.size_hint().lower())?;
+    api.cache.local().check_size(body.size_hint().lower())?;
     let mut upload = api.cache.upload(item, content_encoding(head)?)?;
     while let Some(data) = body::next_data(body, PROMPTLY).await? {
         upload.write(data).await?;
     }
-    upload.finish().await?;
+    upload.finish().await?.accept(&Instance::default());
     Ok(empty(StatusCode::OK))
 }
 
 /// GET or HEAD.
 pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
-    let result =
-        crate::cache::upstream::get_result(&api.cache, &api.upstream, action, &Inline::default()).await?.encoded;
+    let result = api.cache.get_result(action, &Inline::default()).await?.encoded;
     let length = result.len().into();
     let mut response = respond(StatusCode::OK, BINARY, body::whole(result));
     response.headers_mut().insert(header::CONTENT_LENGTH, length);
@@ -125,7 +115,6 @@ pub async fn put_result(api: &Api, action: &ActionKey, caller: &Caller, head: &P
         Err(Error::Invalid(why)) => Err(Error::Invalid(format!("{why}; other tools' data belongs under /kv/")).into()),
         outcome => {
             outcome?;
-            api.upstream.iter().for_each(|upstream| upstream.write_result(action));
             Ok(empty(StatusCode::OK))
         }
     }

@@ -25,12 +25,12 @@ pub async fn serve(api: &Api, name: Vec<u8>, head: &Parts, body: &mut Incoming) 
         _ if is_collection => Err(Failure::wrong_method("PROPFIND, MKCOL, OPTIONS")),
         "PROPFIND" => {
             let item = Item::Value(name);
-            let size = api.cache.size_of(&item).ok_or_else(|| Error::NotFound(item.to_string()))?;
+            let size = api.cache.local().size_of(&item).ok_or_else(|| Error::NotFound(item.to_string()))?;
             Ok(properties(head, &format!("<D:resourcetype/><D:getcontentlength>{size}</D:getcontentlength>")))
         }
         "GET" | "HEAD" => cache::get(api, Item::Value(name), head).await,
         "PUT" => cache::put(api, Item::Value(name), head, body).await,
-        "DELETE" if api.cache.remove_value(&name).await? => Ok(empty(StatusCode::NO_CONTENT)),
+        "DELETE" if api.cache.local().remove_value(&name).await? => Ok(empty(StatusCode::NO_CONTENT)),
         "DELETE" => Err(Error::NotFound(Item::Value(name).to_string()).into()),
         _ => Err(Failure::wrong_method(METHODS)),
     }

@@ -74,6 +74,7 @@ pub async fn cached(visit: &Visit, digest: &str) -> Shown {
         match visit
             .api
             .cache
+            .local()
             .inspect(&ActionKey { instance: instance.clone(), hash: digest.hash, size: Some(digest.size) })
             .await
         {
@@ -97,7 +98,7 @@ pub async fn cached(visit: &Visit, digest: &str) -> Shown {
 }
 
 async fn message<M: Message + Default>(visit: &Visit, digest: Option<Digest>) -> Option<M> {
-    proto::decode(visit.api.cache.read_message(&digest?).await.ok()?.0).ok()
+    proto::decode(visit.api.cache.local().read_message(&digest?).await.ok()?.0).ok()
 }
 
 async fn page(visit: &Visit, digest: Option<Digest>, run: Run) -> Page {
@@ -115,7 +116,11 @@ async fn page(visit: &Visit, digest: Option<Digest>, run: Run) -> Page {
         run.result.iter().flat_map(|it| [("Standard error", &it.stderr_digest), ("Standard output", &it.stdout_digest)])
     {
         if let Some(digest) = child(wire).filter(|digest| !digest.is_empty()) {
-            streams.push((name, digest, blobs::tail(visit, visit.api.cache.sized(digest), SHOWN_OUTPUT).await.ok()));
+            streams.push((
+                name,
+                digest,
+                blobs::tail(visit, visit.api.cache.local().sized(digest), SHOWN_OUTPUT).await.ok(),
+            ));
         }
     }
     let title = Some(format!("{} {}", run.mnemonic, run.target).trim().to_owned())

@@ -15,11 +15,11 @@ const SHOWN_BYTES: u64 = 512 * KIB;
 
 /// Tools show digests without their function.
 pub fn stored(visit: &Visit, text: &str) -> Result<Digest, Status> {
-    let found = Digest::readings(text)?.into_iter().find(|digest| visit.api.cache.contains(digest));
+    let found = Digest::readings(text)?.into_iter().find(|digest| visit.api.cache.local().contains(digest));
     let evicted = || {
         Status::not_found(format!("the blob {text} is not in the cache: it has been evicted, or was never uploaded"))
     };
-    found.map(|digest| visit.api.cache.sized(digest)).ok_or_else(evicted)
+    found.map(|digest| visit.api.cache.local().sized(digest)).ok_or_else(evicted)
 }
 
 pub fn evicted() -> Markup {
@@ -29,7 +29,7 @@ pub fn evicted() -> Markup {
 /// The end of a blob, as a terminal would show it.
 pub async fn tail(visit: &Visit, digest: Digest, most: u64) -> Result<Markup, Error> {
     let part = Part { offset: digest.size.saturating_sub(most), limit: None, encoding: Encoding::Plain };
-    let (mut download, mut data) = (visit.api.cache.open_part(&digest, part).await?, Vec::new());
+    let (mut download, mut data) = (visit.api.cache.local().open_part(&digest, part).await?, Vec::new());
     while let Some(piece) = download.next().await? {
         data.extend_from_slice(&piece);
     }
@@ -81,7 +81,7 @@ pub enum Entry {
 
 impl Entry {
     pub fn folder(visit: &Visit, page: &str, digest: Digest, path: &str) -> Self {
-        Self::Folder(visit.api.cache.contains(&digest).then(|| Link::digest(page, digest).with("path", path)))
+        Self::Folder(visit.api.cache.local().contains(&digest).then(|| Link::digest(page, digest).with("path", path)))
     }
 }
 
@@ -92,7 +92,7 @@ pub fn listing(visit: &Visit, entries: &[(String, Entry)]) -> Markup {
             Entry::Folder(None) => { td.wide.mono { (name) "/" } td {} td { (evicted()) } }
             Entry::Link(target) => { td.wide.mono { (name) " → " (target) } td {} td {} }
             Entry::File { digest, is_executable } => {
-                @let (digest, is_there) = (visit.api.cache.sized(*digest), visit.api.cache.contains(digest));
+                @let (digest, is_there) = (visit.api.cache.local().sized(*digest), visit.api.cache.local().contains(digest));
                 td.wide.mono {
                     @if is_there { a href=(Link::digest("text", digest).with("name", name)) { (name) } } @else { (name) }
                     @if *is_executable { " " span.faint { "executable" } }
@@ -133,17 +133,18 @@ fn not_a(what: &str, digest: Digest) -> Error {
 pub async fn entries(visit: &Visit, digest: Digest, path: &str) -> Result<Vec<(String, Entry)>, Error> {
     let folder = |child, name: &str| Entry::folder(visit, "trees", child, &format!("{path}{name}/"));
     if digest.hash.is_native_tree() {
-        let entries =
-            visit.api.cache.read_native_tree(&digest).await?.into_iter().map(|git::Entry { name, mode, id }| {
+        let entries = visit.api.cache.local().read_native_tree(&digest).await?.into_iter().map(
+            |git::Entry { name, mode, id }| {
                 let (name, digest) =
                     (String::from_utf8_lossy(&name).into_owned(), Digest::without_size(Hash::native(mode.kind(), id)));
                 let file = Entry::File { digest, is_executable: mode == git::Mode::Executable };
                 (name.clone(), if mode == git::Mode::Tree { folder(digest, &name) } else { file })
-            });
+            },
+        );
         return Ok(entries.collect());
     }
-    let directory =
-        proto::decode_nested(visit.api.cache.read_message(&digest).await?.0).map_err(|_| not_a("Directory", digest))?;
+    let directory = proto::decode_nested(visit.api.cache.local().read_message(&digest).await?.0)
+        .map_err(|_| not_a("Directory", digest))?;
     Ok(entries_of(digest.hash.function(), directory, folder))
 }
 
@@ -167,7 +168,7 @@ pub async fn folder(visit: &Visit, digest: &str) -> Shown {
 pub async fn output_tree(visit: &Visit, digest: &str) -> Shown {
     let tree = stored(visit, digest)?;
     let ((data, _memory), function, at) =
-        (visit.api.cache.read_message(&tree).await?, tree.hash.function(), visit.parameter("at").to_owned());
+        (visit.api.cache.local().read_message(&tree).await?, tree.hash.function(), visit.parameter("at").to_owned());
     let find = move || {
         let raw::Tree { root, children } = proto::decode(data).ok()?;
         let found = if at.is_empty() {

@@ -3,15 +3,16 @@
 mod backlog;
 mod link;
 mod reading;
+mod tombstones;
 mod writing;
 
 pub use link::{Link, Role, chain};
+pub use tombstones::Tombstones;
 
-use crate::base::background::blocking;
 use crate::base::flights::Flights;
-use crate::cache::{self, ActionKey, Cache, Digest, Hash, Hit, Inline, Instance, Purged};
+use crate::cache::{self, ActionKey, Cache, Digest, Hash, Hit, Instance};
 use crate::proto::buildyard::UpstreamStatus;
-use crate::storage::log::{self, Change, Store, Table};
+use crate::storage::log::{self, Store};
 use backlog::{Backlog, Write};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -26,7 +27,7 @@ pub struct Options {
 pub struct Upstream {
     pub link: Arc<Link>,
     cache: Arc<Cache>,
-    store: Arc<Store>,
+    tombstones: Tombstones,
     read_only: bool,
     backlog: Backlog,
     /// Why the latest write failed.
@@ -37,47 +38,6 @@ pub struct Upstream {
     hits: AtomicU64,
     misses: AtomicU64,
     written: AtomicU64,
-}
-
-/// A result that was purged here must not come back from there. The key stands until a new result has been written.
-fn purge_key(instance: &str, hash: &[u8]) -> Vec<u8> {
-    [b"V", &blake3::Hasher::new().update(hash).update(instance.as_bytes()).finalize().as_bytes()[..20]].concat()
-}
-
-fn purge_key_of(action: &ActionKey) -> Vec<u8> {
-    purge_key(action.instance.as_str(), &const_hex::decode(action.hash.hex()).unwrap_or_default())
-}
-
-pub async fn note_purge(store: &Store, actions: &[Purged]) -> Result<(), log::Error> {
-    for part in actions.chunks(1000) {
-        let mark = |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(log::encode(&())) };
-        store.change(part.iter().map(mark).collect()).outcome().await?;
-    }
-    Ok(())
-}
-
-/// In doubt it is.
-pub async fn is_purged(store: &Store, action: &ActionKey) -> bool {
-    let (log, key) = (store.log.clone(), purge_key_of(action));
-    blocking(move || log.get::<()>(Table::State, &key)).await.map_or(true, |mark| mark.is_some())
-}
-
-/// A lookup that goes through, if there is an upstream.
-pub async fn get_result(
-    cache: &Arc<Cache>,
-    upstream: &Option<Arc<Upstream>>,
-    action: &ActionKey,
-    inline: &Inline,
-) -> Result<Hit, cache::Error> {
-    let mut found = cache.find_result(action, inline).await;
-    if let Some(upstream) = upstream.as_ref().filter(|_| found.as_ref().is_err_and(cache::Error::is_absent)) {
-        // Boxed, so that a local hit does not pay for its size.
-        if Box::pin(upstream.fetch_result(action)).await {
-            found = Box::pin(cache.find_result(action, inline)).await;
-        }
-        if found.is_ok() { &upstream.hits } else { &upstream.misses }.fetch_add(1, Relaxed);
-    }
-    cache.counted(action, found)
 }
 
 impl Upstream {
@@ -99,7 +59,7 @@ impl Upstream {
             written: 0.into(),
             link,
             cache,
-            store,
+            tombstones: Tombstones::new(store),
         });
         let until_stopped = || upstream.stopping.clone();
         tokio::spawn(until_stopped().run_until_cancelled_owned(upstream.link.clone().keep_probing()));
@@ -112,17 +72,23 @@ impl Upstream {
     }
 
     /// For blobs that a client has stored. It never waits.
-    pub fn write_blobs(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
+    pub(super) fn write_blobs(&self, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
         if !self.read_only {
             self.backlog.add(instance, blobs.into_iter().filter(|blob| !blob.is_empty()).map(Write::Blob));
         }
     }
 
     /// With all that it names. It never waits.
-    pub fn write_result(&self, action: &ActionKey) {
+    pub(super) fn write_result(&self, action: &ActionKey) {
         if !self.read_only {
             self.backlog.add(&action.instance, [Write::Result(action.hash, action.size)]);
         }
+    }
+
+    /// Counts the outcome of a lookup that the local tier could not answer.
+    pub(super) fn count_lookup(&self, found: &Result<Hit, cache::Error>) {
+        let counter = if found.is_ok() { &self.hits } else { &self.misses };
+        counter.fetch_add(1, Relaxed);
     }
 
     pub fn status(&self) -> UpstreamStatus {

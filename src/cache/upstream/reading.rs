@@ -1,6 +1,6 @@
 //! Filling our cache from the upstream. A fetch is shared, and goes on when those who asked have given up on it.
 
-use super::{Upstream, is_purged};
+use super::Upstream;
 use crate::base::size::{KIB, MIB};
 use crate::cache::remote::{self, Error};
 use crate::cache::{self, ActionKey, Digest, Hash, Instance, Root};
@@ -22,7 +22,7 @@ const MOST_FETCHES: usize = 100_000;
 
 impl Upstream {
     /// Returns whether the result is here now, with all that it names.
-    pub(super) async fn fetch_result(self: &Arc<Self>, action: &ActionKey) -> bool {
+    pub(in crate::cache) async fn fetch_result(self: &Arc<Self>, action: &ActionKey) -> bool {
         if self.result_fetches.count() >= MOST_FETCHES || !self.link.is_up(&action.instance).await {
             return false;
         }
@@ -39,7 +39,7 @@ impl Upstream {
             return Ok(false);
         };
         let Some(encoded) = found? else { return Ok(false) };
-        let is_purged = is_purged(&self.store, &action).await;
+        let is_purged = self.tombstones.contains(&action).await;
         let result = proto::decode_nested::<reapi::ActionResult>(encoded.clone()).ok().filter(|_| !is_purged);
         let Some(result) = result else { return Ok(false) };
         if !self.fetch_closure(&action.instance, &Root::of_result(action.hash.function(), &result)?).await {
@@ -53,7 +53,7 @@ impl Upstream {
     }
 
     /// Returns whether all that goes with `roots` is here now.
-    pub async fn fetch_closure(self: &Arc<Self>, instance: &Instance, roots: &[Root]) -> bool {
+    pub(in crate::cache) async fn fetch_closure(self: &Arc<Self>, instance: &Instance, roots: &[Root]) -> bool {
         let fetch = |missing: Vec<Digest>| async move {
             self.fetch(instance, &missing).await;
             Ok(missing.into_iter().filter(|blob| !self.cache.contains(blob)).collect())
@@ -62,7 +62,11 @@ impl Upstream {
     }
 
     /// Gets those of the blobs that we lack, as far as that goes in good time. A native tree comes with all below it.
-    pub async fn read_through(self: &Arc<Self>, instance: &Instance, blobs: impl IntoIterator<Item = Digest>) {
+    pub(in crate::cache) async fn read_through(
+        self: &Arc<Self>,
+        instance: &Instance,
+        blobs: impl IntoIterator<Item = Digest>,
+    ) {
         let roots: Vec<_> = blobs
             .into_iter()
             .filter(|blob| blob.hash.is_native_tree() || !self.cache.contains(blob))
@@ -98,7 +102,7 @@ impl Upstream {
     }
 
     /// For a blob that HTTP names without its size.
-    pub async fn read_through_unsized(self: &Arc<Self>, hash: Hash) {
+    pub(in crate::cache) async fn read_through_unsized(self: &Arc<Self>, hash: Hash) {
         if self.cache.size_of(&cache::Item::UnsizedBlob(hash)).is_none() && self.link.is_up(&Instance::default()).await
         {
             let upstream = self.clone();

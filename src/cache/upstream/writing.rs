@@ -1,11 +1,10 @@
 //! Working off the backlog: blobs first, then the results that name them.
 
+use super::Upstream;
 use super::backlog::{Portion, Write};
-use super::{Upstream, purge_key_of};
 use crate::cache::remote::Error;
 use crate::cache::{ActionKey, Digest, Root};
 use crate::proto::{self, reapi};
-use crate::storage::log::Change;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashMap;
@@ -114,11 +113,11 @@ impl Upstream {
             Err(Error::Refused(why)) => {
                 (tracing::debug!(why, "the upstream cache has refused a result"), Ok(Vec::new())).1
             }
-            outcome => outcome.map(|()| vec![purge_key_of(&action)]),
+            outcome => outcome.map(|()| vec![action]),
         };
         let stored: Vec<_> = stream::iter(results).map(put).buffer_unordered(PARALLEL).try_concat().await?;
         let count = stored.len() + own_blobs.iter().filter(|blob| has_arrived(blob)).count();
-        self.store.change(stored.into_iter().map(|key| Change { key, value: None }).collect());
+        self.tombstones.remove(&stored);
         Ok(count as u64)
     }
 }
