@@ -8,7 +8,7 @@ use hyper::body::Incoming;
 use std::time::Duration;
 
 /// A client that sends nothing for this long in the middle of a request has vanished.
-const STALL: Duration = Duration::from_secs(120);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub use crate::base::http_client::{Body, whole};
 
@@ -20,7 +20,7 @@ pub fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, std::io::Error>>
 pub enum Interrupted {
     #[error("the request broke off: {0}")]
     Broken(hyper::Error),
-    #[error("the client sent nothing for {STALL:?}")]
+    #[error("the client sent nothing for {STALL_TIMEOUT:?}")]
     Stalled,
 }
 
@@ -42,4 +42,4 @@ pub async fn next_data(body: &mut Incoming, stall: Option<Duration>) -> Result<O
 }
 
 /// The `stall` of every request that is not meant to idle.
-pub const PROMPTLY: Option<Duration> = Some(STALL);
+pub const PROMPTLY: Option<Duration> = Some(STALL_TIMEOUT);

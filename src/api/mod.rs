@@ -6,12 +6,15 @@ mod grpc;
 mod http;
 mod metrics;
 mod status;
+mod waiters;
 mod web;
 
 pub use body::Body;
 pub use status::{About, Surroundings};
+pub use waiters::{Waiter, Waiters};
 
 use crate::access::{Access, Peer};
+use crate::base::background::Supervisor;
 use crate::base::memory::Memory;
 use crate::cache::TieredCache;
 use crate::cache::assets::Assets;
@@ -30,7 +33,6 @@ use hyper::body::Incoming;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
-use tokio_util::sync::CancellationToken;
 
 /// What the routes lead to.
 pub struct Domains {
@@ -51,37 +53,19 @@ pub struct Domains {
 #[derive(Clone)]
 pub struct OtherMode;
 
-/// Counts the calls of a connection that are silent because they wait for something, and so keep it from being idle.
-#[derive(Clone, Default)]
-pub struct Waiters(Arc<Handle>);
-
-/// Each waiter holds a clone.
-#[derive(Clone, Default)]
-struct Handle(Arc<()>);
-
-impl Waiters {
-    /// It counts until the result is dropped.
-    fn add(&self) -> impl Send + use<> {
-        Handle::clone(&self.0)
-    }
-
-    pub fn any(&self) -> bool {
-        Arc::strong_count(&self.0.0) > 1
-    }
-}
-
 /// What every handler is given: the domains, and the state that belongs to the protocols themselves.
 pub struct Api {
     domains: Domains,
     pages: web::Pages,
-    backing_up: Arc<tokio::sync::Mutex<()>>,
-    /// Ends the streams that would otherwise stay open for ever.
-    stopping: CancellationToken,
+    /// Held while a backup is made, so that there is only one at a time.
+    backup_lock: Arc<tokio::sync::Mutex<()>>,
+    /// Stopping these tasks also ends the streams that would otherwise stay open for ever.
+    tasks: Supervisor,
     memory: Memory,
     about: About,
     started: Instant,
     metrics: metrics::Metrics,
-    standard: grpc::StandardServices,
+    standard: grpc::StandardServers,
 }
 
 /// Lets a handler write `api.cache` for `api.domains.cache`.
@@ -95,15 +79,15 @@ impl Deref for Api {
 
 impl Api {
     pub async fn new(domains: Domains, memory: Memory, about: About) -> anyhow::Result<Self> {
-        let standard = grpc::StandardServices::new().await?;
-        let stopping = CancellationToken::new();
-        let report_stalls = standard.report_stalls(domains.executions.stalled());
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(report_stalls));
+        let standard = grpc::StandardServers::new().await?;
+        let tasks = Supervisor::default();
+        let reporter = standard.stall_reporter(domains.executions.stalled());
+        tasks.keep_running("health", move || reporter.clone().run());
         Ok(Self {
             domains,
             pages: web::Pages::default(),
-            backing_up: Arc::default(),
-            stopping,
+            backup_lock: Arc::default(),
+            tasks,
             memory,
             about,
             started: Instant::now(),
@@ -142,9 +126,13 @@ impl Api {
         if admission::is_grpc(request) { grpc::unavailable(why) } else { http::unavailable(why) }
     }
 
+    fn is_stopping(&self) -> bool {
+        self.tasks.stopping().is_cancelled()
+    }
+
     /// Tells health checkers that the daemon is going down.
     pub async fn begin_shutdown(&self) {
-        self.stopping.cancel();
+        self.tasks.stop();
         self.standard.stop_serving().await;
     }
 }

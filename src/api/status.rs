@@ -58,6 +58,7 @@ impl Api {
                 self.cache.upstream().map(|upstream| upstream.warnings()).unwrap_or_default(),
                 self.access.warning().into_iter().collect(),
                 self.about.surroundings.warnings(),
+                self.tasks.warnings(),
             ]
             .concat(),
             access: Some(AccessStatus {

@@ -2,6 +2,9 @@
 
 mod builds;
 mod databuild_json;
+mod equivalence;
+pub mod methods;
+pub mod raw;
 pub mod wire;
 
 use bytes::Bytes;
@@ -12,6 +15,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/all.rs"));
 }
 
+pub use equivalence::{PreEncoded, SameOnWire};
 pub use generated::build::bazel::remote::asset::v1 as asset;
 pub use generated::build::bazel::remote::execution::v2 as reapi;
 pub use generated::build::bazel::semver;
@@ -111,66 +115,4 @@ fn decode_within<M: Message + Default>(data: Bytes, depth: usize) -> Result<M, M
         return Err(Malformed::TooManyFields);
     }
     Ok(M::decode(data)?)
-}
-
-/// Views of generated messages in which a nested message stays as the bytes that were received. That keeps fields
-/// that we do not know, and the digests of directories, and saves decoding.
-pub mod raw {
-    use super::reapi::Digest;
-    use bytes::Bytes;
-
-    #[derive(prost::Message)]
-    pub struct UpdateActionResultRequest {
-        #[prost(string, tag = 1)]
-        pub instance_name: String,
-        #[prost(message, optional, tag = 2)]
-        pub action_digest: Option<Digest>,
-        #[prost(bytes = "bytes", optional, tag = 3)]
-        pub action_result: Option<Bytes>,
-        #[prost(int32, tag = 5)]
-        pub digest_function: i32,
-    }
-
-    #[derive(prost::Message)]
-    pub struct GetTreeResponse {
-        #[prost(bytes = "bytes", repeated, tag = 1)]
-        pub directories: Vec<Bytes>,
-        #[prost(string, tag = 2)]
-        pub next_page_token: String,
-    }
-
-    /// Text as bytes, so that one field that is not UTF-8 does not spoil the rest.
-    #[derive(Clone, prost::Message)]
-    pub struct RequestMetadata {
-        #[prost(message, optional, tag = 1)]
-        pub tool_details: Option<ToolDetails>,
-        #[prost(bytes = "bytes", tag = 2)]
-        pub action_id: Bytes,
-        #[prost(bytes = "bytes", tag = 3)]
-        pub tool_invocation_id: Bytes,
-        #[prost(bytes = "bytes", tag = 4)]
-        pub correlated_invocations_id: Bytes,
-        #[prost(bytes = "bytes", tag = 5)]
-        pub action_mnemonic: Bytes,
-        #[prost(bytes = "bytes", tag = 6)]
-        pub target_id: Bytes,
-        #[prost(bytes = "bytes", tag = 7)]
-        pub configuration_id: Bytes,
-    }
-
-    #[derive(Clone, prost::Message)]
-    pub struct ToolDetails {
-        #[prost(bytes = "bytes", tag = 1)]
-        pub tool_name: Bytes,
-        #[prost(bytes = "bytes", tag = 2)]
-        pub tool_version: Bytes,
-    }
-
-    #[derive(prost::Message)]
-    pub struct Tree {
-        #[prost(bytes = "bytes", tag = 1)]
-        pub root: Bytes,
-        #[prost(bytes = "bytes", repeated, tag = 2)]
-        pub children: Vec<Bytes>,
-    }
 }

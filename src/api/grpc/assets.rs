@@ -1,6 +1,7 @@
-//! The Remote Asset API. The messages for directories differ from those for blobs only in their names.
+//! The Remote Asset API. The messages for directories differ from those for blobs only in their names, so the latter
+//! stand for both.
 
-use super::framing::{self, Call, Reply};
+use super::call::Call;
 use crate::access::Need;
 use crate::api::Api;
 use crate::cache::assets::{Asset, Error, Fetch, Name, Qualifiers};
@@ -10,46 +11,79 @@ use crate::proto::asset::{FetchBlobRequest, FetchBlobResponse, PushBlobRequest, 
 use prost_types::Timestamp;
 use std::sync::Arc;
 use std::time::Duration;
-use tonic::Status;
+use tonic::{Code, Status};
 
-fn since_epoch(time: Timestamp) -> Duration {
-    Duration::new(time.seconds.clamp(0, 1 << 40) as u64, time.nanos.clamp(0, 999_999_999) as u32)
+#[derive(PartialEq)]
+enum AssetKind {
+    Blob,
+    Directory,
 }
 
-async fn fetch(api: Arc<Api>, mut call: Call, is_directory: bool) -> Reply {
-    let request: FetchBlobRequest = call.only_message().await?;
-    let (instance, qualifiers) = (Instance::parse(&request.instance_name)?, Qualifiers::new(request.qualifiers)?);
+pub async fn fetch_blob(api: Arc<Api>, call: Call, request: FetchBlobRequest) -> Result<FetchBlobResponse, Status> {
+    fetch(&api, &call, request, AssetKind::Blob).await
+}
+
+pub async fn fetch_directory(
+    api: Arc<Api>,
+    call: Call,
+    request: FetchBlobRequest,
+) -> Result<FetchBlobResponse, Status> {
+    fetch(&api, &call, request, AssetKind::Directory).await
+}
+
+pub async fn push_blob(api: Arc<Api>, call: Call, request: PushBlobRequest) -> Result<PushBlobResponse, Status> {
+    push(&api, &call, request, AssetKind::Blob).await
+}
+
+pub async fn push_directory(api: Arc<Api>, call: Call, request: PushBlobRequest) -> Result<PushBlobResponse, Status> {
+    push(&api, &call, request, AssetKind::Directory).await
+}
+
+/// A wrong request fails the call. What goes wrong with the asset itself is in the response's status.
+async fn fetch(
+    api: &Api,
+    call: &Call,
+    request: FetchBlobRequest,
+    kind: AssetKind,
+) -> Result<FetchBlobResponse, Status> {
+    let instance = Instance::parse(&request.instance_name)?;
+    let qualifiers = Qualifiers::new(request.qualifiers)?;
     let function = DigestFunction::from_wire(request.digest_function)?.unwrap_or(DigestFunction::Sha256);
-    let (_waiting, _) = (call.waiters.add(), call.recorder(&api, instance.as_str()));
-    let fetched = api.assets.fetch(Fetch {
+    let _waiting = call.waiters.add();
+    call.record_invocation(api, instance.as_str());
+
+    let is_directory = kind == AssetKind::Directory;
+    let fetch = Fetch {
         name: Name { instance, is_directory, uris: request.uris, qualifiers, function },
         oldest: request.oldest_content_accepted.map(since_epoch).unwrap_or_default(),
-        timeout: request.timeout.and_then(|time| time.try_into().ok()),
+        timeout: request.timeout.and_then(|timeout| timeout.try_into().ok()),
         may_download: call.caller.permissions.meet(Need::WriteBlobs),
-    });
-    let (status, (uri, digest)) = match fetched.await {
-        Ok(found) => (Status::ok(""), Some(found).unzip()),
-        Err(error @ (Error::Invalid(_) | Error::Cache(_))) => return Err(error.into()),
-        Err(error) => (error.into(), (None, None)),
     };
-    framing::reply(&FetchBlobResponse {
-        status: Some(proto::status(status.code(), status.message())),
-        uri: uri.unwrap_or_default(),
-        blob_digest: digest.map(Digest::to_wire),
-        digest_function: function.to_wire(),
-        ..Default::default()
-    })
+    let mut response = FetchBlobResponse { digest_function: function.to_wire(), ..Default::default() };
+    match api.assets.fetch(fetch).await {
+        Ok((uri, digest)) => {
+            response.status = Some(proto::status(Code::Ok, ""));
+            response.uri = uri;
+            response.blob_digest = Some(digest.to_wire());
+        }
+        Err(error @ (Error::Invalid(_) | Error::Cache(_))) => return Err(error.into()),
+        Err(error) => {
+            let status = Status::from(error);
+            response.status = Some(proto::status(status.code(), status.message()));
+        }
+    }
+    Ok(response)
 }
 
-async fn push(api: Arc<Api>, mut call: Call, is_directory: bool) -> Reply {
-    let request: PushBlobRequest = call.only_message().await?;
-    let (instance, qualifiers) = (Instance::parse(&request.instance_name)?, Qualifiers::new(request.qualifiers)?);
-    let digest = Digest::required(
-        DigestFunction::from_wire(request.digest_function)?,
-        request.blob_digest.as_ref(),
-        "the digest",
-    )?;
-    call.recorder(&api, instance.as_str());
+async fn push(api: &Api, call: &Call, request: PushBlobRequest, kind: AssetKind) -> Result<PushBlobResponse, Status> {
+    let instance = Instance::parse(&request.instance_name)?;
+    let qualifiers = Qualifiers::new(request.qualifiers)?;
+    let function = DigestFunction::from_wire(request.digest_function)?;
+    let digest = Digest::required(function, request.blob_digest.as_ref(), "the digest")?;
+    call.record_invocation(api, instance.as_str());
+
+    let is_directory = kind == AssetKind::Directory;
+    let name = Name { instance, is_directory, uris: request.uris, qualifiers, function: digest.hash.function() };
     let asset = Asset {
         digest: request.blob_digest,
         blobs: request.references_blobs,
@@ -57,24 +91,13 @@ async fn push(api: Arc<Api>, mut call: Call, is_directory: bool) -> Reply {
         expiry_ms: request.expire_at.map(|time| since_epoch(time).as_millis() as u64),
         ..Default::default()
     };
-    api.assets
-        .push(Name { instance, is_directory, uris: request.uris, qualifiers, function: digest.hash.function() }, asset)
-        .await?;
-    framing::reply(&PushBlobResponse {})
+    api.assets.push(name, asset).await?;
+    Ok(PushBlobResponse {})
 }
 
-pub async fn fetch_blob(api: Arc<Api>, call: Call) -> Reply {
-    fetch(api, call, false).await
-}
-
-pub async fn fetch_directory(api: Arc<Api>, call: Call) -> Reply {
-    fetch(api, call, true).await
-}
-
-pub async fn push_blob(api: Arc<Api>, call: Call) -> Reply {
-    push(api, call, false).await
-}
-
-pub async fn push_directory(api: Arc<Api>, call: Call) -> Reply {
-    push(api, call, true).await
+/// A client's timestamp, moved into a range in which no arithmetic with it overflows.
+fn since_epoch(time: Timestamp) -> Duration {
+    let seconds = time.seconds.clamp(0, 1 << 40);
+    let nanos = time.nanos.clamp(0, 999_999_999);
+    Duration::new(seconds as u64, nanos as u32)
 }

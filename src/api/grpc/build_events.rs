@@ -1,100 +1,177 @@
-//! The Build Event Service.
+//! The Build Event Service, to which Bazel sends the events of a build.
+//!
+//! Each stream has two tasks. One reads and decodes events. The other stores them in batches and acknowledges them, and
+//! goes on if the client leaves, since storing must not be cancelled.
 
-use super::framing::{self, Call, Framed, Reply};
-use crate::api::Api;
+use super::call::Call;
+use super::framing::{RawMessage, Requests, ResponseStream};
+use crate::access::Caller;
+use crate::api::{Api, Waiters};
+use crate::base::background::detach;
 use crate::base::memory::Reservation;
 use crate::base::size::MIB;
 use crate::insight::build_events::Event;
-use crate::proto;
-use crate::proto::bes::{PublishBuildToolEventStreamResponse as Acknowledgement, PublishLifecycleEventRequest};
+use crate::proto::bes::{
+    PublishBuildToolEventStreamRequest as EventRequest, PublishBuildToolEventStreamResponse as Acknowledgement,
+    PublishLifecycleEventRequest, StreamId,
+};
+use crate::proto::raw::ToolDetails;
 use futures_util::stream;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
-/// A larger event is passed over, but still acknowledged.
-const LARGEST_EVENT: u64 = 64 * MIB;
-/// Events are gathered for one record of the log: this many, and for this long.
-const GATHERED: usize = 500;
-const GATHERING: Duration = Duration::from_millis(100);
+/// A larger event is skipped, but still acknowledged.
+const MAX_EVENT_SIZE: u64 = 64 * MIB;
+/// One batch becomes one record of the log. It holds at most this many events.
+const MAX_BATCH_EVENTS: usize = 500;
+/// How long a batch waits for more events after its first.
+const BATCH_WINDOW: Duration = Duration::from_millis(100);
 
-type Received = Result<(Event, Reservation), Status>;
-
-pub async fn lifecycle(_: Arc<Api>, mut call: Call) -> Reply {
-    let PublishLifecycleEventRequest { .. } = call.only_message().await?;
-    framing::reply(&())
+/// An event, and the part of the memory budget that it takes.
+struct ReceivedEvent {
+    event: Event,
+    memory: Reservation,
 }
 
-pub async fn stream(api: Arc<Api>, mut call: Call) -> Reply {
-    let ((received, mut events), (replies, mut waiting)) = (mpsc::channel(GATHERED), mpsc::channel(GATHERED));
-    let (caller, tool) = (call.caller.clone(), call.metadata().and_then(|metadata| metadata.tool_details));
-    call.may_idle();
-    let stopping = api.stopping.clone();
-    tokio::spawn(async move {
-        let reading = stopping.run_until_cancelled(read(&mut call, &received));
-        let outcome = tokio::select!(outcome = reading => outcome, () = received.closed() => return);
-        if let Err(status) = outcome.unwrap_or_else(|| Err(Status::unavailable("the daemon is stopping"))) {
-            let _ = received.send(Err(status)).await;
-        }
-    });
-    tokio::spawn(async move {
-        let store_all = async {
-            let mut publisher = None;
-            loop {
-                let (batch, memory, failure) = gather(&mut events).await;
-                let Some(first) = batch.first() else { return failure.map_or(Ok(()), Err) };
-                let publisher = match &mut publisher {
-                    Some(publisher) => publisher,
-                    none => none.insert(api.build_events.publisher(first, caller.clone(), tool.clone())?),
-                };
-                let done =
-                    |it: &Event| Acknowledgement { stream_id: Some(it.stream.clone()), sequence_number: it.number };
-                let acknowledgements: Vec<_> = batch.iter().map(done).collect();
-                publisher.publish(batch).await?;
-                drop(memory);
-                for acknowledgement in acknowledgements {
-                    // The client may have gone.
-                    let _ = replies.send(Ok(Framed::message(&acknowledgement))).await;
-                }
-                failure.map_or(Ok(()), Err)?;
-            }
-        };
-        if let Err(status) = store_all.await {
-            let _ = replies.send(Err(status)).await;
-        }
-    });
-    framing::reply_stream(stream::poll_fn(move |context| waiting.poll_recv(context)))
+type EventSender = mpsc::Sender<Result<ReceivedEvent, Status>>;
+type EventReceiver = mpsc::Receiver<Result<ReceivedEvent, Status>>;
+
+/// Lifecycle events are accepted and not kept.
+pub async fn lifecycle(_: Arc<Api>, _: Call, _: PublishLifecycleEventRequest) -> Result<(), Status> {
+    Ok(())
 }
 
-async fn read(call: &mut Call, received: &mpsc::Sender<Received>) -> Result<(), Status> {
+pub async fn stream(
+    api: Arc<Api>,
+    call: Call,
+    requests: Requests<EventRequest>,
+) -> Result<impl ResponseStream<Acknowledgement>, Status> {
+    let (event_sender, mut events) = mpsc::channel(MAX_BATCH_EVENTS);
+    let (ack_sender, mut acks) = mpsc::channel(MAX_BATCH_EVENTS);
+    let tool = call.metadata().and_then(|metadata| metadata.tool_details);
+    detach(run_reader(api.clone(), requests.long_lived(), call.waiters, event_sender));
+    detach(async move {
+        if let Err(status) = store_events(&api, call.caller, tool, &mut events, &ack_sender).await {
+            // The client may have gone.
+            let _ = ack_sender.send(Err(status)).await;
+        }
+    });
+    Ok(stream::poll_fn(move |context| acks.poll_recv(context)))
+}
+
+/// Reads events until the stream ends, the storing task ends or the daemon stops, and passes a failure on.
+async fn run_reader(api: Arc<Api>, mut requests: Requests<EventRequest>, waiters: Waiters, sender: EventSender) {
     // A build may be silent for long.
-    let (_waiting, mut last) = (call.waiters.add(), None);
-    while let Some(message) = call.next_encoded(LARGEST_EVENT).await? {
-        let decoded = message.ok().and_then(|(data, memory)| Some((Event::new(proto::decode(data).ok()?), memory)));
-        let next =
-            |(stream, number): (_, i64)| (Event::unread(stream, number.saturating_add(1)), Reservation::default());
-        let unreadable = || Status::invalid_argument("the first event is malformed, or larger than 64 MiB");
-        let (event, memory) = decoded.or_else(|| last.take().map(next)).ok_or_else(unreadable)?;
-        last = Some((event.stream.clone(), event.number));
-        let _ = received.send(Ok((event, memory))).await;
+    let waiting = waiters.add();
+    let outcome = tokio::select! {
+        outcome = super::until_shutdown(&api, read_events(&mut requests, &sender)) => outcome,
+        () = sender.closed() => return,
+    };
+    drop(waiting);
+    if let Err(status) = outcome {
+        let _ = sender.send(Err(status)).await;
+    }
+}
+
+/// Where an event stands in its stream.
+struct EventPosition {
+    stream: StreamId,
+    number: i64,
+}
+
+async fn read_events(requests: &mut Requests<EventRequest>, sender: &EventSender) -> Result<(), Status> {
+    let mut previous = None;
+    while let Some(message) = requests.next_raw(MAX_EVENT_SIZE).await? {
+        let received = match decode_event(requests, message) {
+            Some(received) => received,
+            None => unreadable_event(previous)?,
+        };
+        previous = Some(EventPosition { stream: received.event.stream.clone(), number: received.event.number });
+        // `run_reader` notices if the storing task has ended.
+        let _ = sender.send(Ok(received)).await;
     }
     Ok(())
 }
 
-/// No events, and no failure, at the end of the stream.
-async fn gather(events: &mut mpsc::Receiver<Received>) -> (Vec<Event>, Vec<Reservation>, Option<Status>) {
-    let (mut batch, mut memory, mut next) = (Vec::new(), Vec::new(), events.recv().await);
-    let deadline = tokio::time::Instant::now() + GATHERING;
-    while let Some(received) = next {
-        let (event, reservation) = match received {
-            Ok(received) => received,
-            Err(status) => return (batch, memory, Some(status)),
-        };
-        let is_enough = event.is_last || batch.len() + 1 == GATHERED;
-        batch.push(event);
-        memory.push(reservation);
-        next = if is_enough { None } else { tokio::time::timeout_at(deadline, events.recv()).await.ok().flatten() };
+/// Returns `None` for an event that is malformed or too large.
+fn decode_event(requests: &Requests<EventRequest>, message: RawMessage) -> Option<ReceivedEvent> {
+    let RawMessage::Whole { data, memory } = message else { return None };
+    let request = requests.decode(data).ok()?;
+    Some(ReceivedEvent { event: Event::new(request), memory })
+}
+
+/// The placeholder for an event that cannot be read. Its number is known only from the event before it.
+fn unreadable_event(previous: Option<EventPosition>) -> Result<ReceivedEvent, Status> {
+    let Some(EventPosition { stream, number }) = previous else {
+        return Err(Status::invalid_argument("the first event is malformed, or larger than 64 MiB"));
+    };
+    Ok(ReceivedEvent { event: Event::unread(stream, number.saturating_add(1)), memory: Reservation::default() })
+}
+
+/// Stores and acknowledges batches of events until their stream ends. The events before a failure are still stored.
+async fn store_events(
+    api: &Api,
+    caller: Arc<Caller>,
+    tool: Option<ToolDetails>,
+    events: &mut EventReceiver,
+    ack_sender: &mpsc::Sender<Result<Acknowledgement, Status>>,
+) -> Result<(), Status> {
+    let mut batch = next_batch(events).await;
+    if let Some(first) = batch.events.first() {
+        let publisher = api.build_events.publisher(first, caller, tool)?;
+        while !batch.events.is_empty() {
+            let acks: Vec<_> = batch.events.iter().map(acknowledgement).collect();
+            publisher.publish(batch.events).await?;
+            drop(batch.memory);
+            for ack in acks {
+                // The client may have gone.
+                let _ = ack_sender.send(Ok(ack)).await;
+            }
+            if let Some(status) = batch.failure {
+                return Err(status);
+            }
+            batch = next_batch(events).await;
+        }
     }
-    (batch, memory, None)
+    match batch.failure {
+        Some(status) => Err(status),
+        None => Ok(()),
+    }
+}
+
+fn acknowledgement(event: &Event) -> Acknowledgement {
+    Acknowledgement { stream_id: Some(event.stream.clone()), sequence_number: event.number }
+}
+
+/// Events that are stored together. At the end of the stream there are none.
+#[derive(Default)]
+struct EventBatch {
+    events: Vec<Event>,
+    memory: Vec<Reservation>,
+    /// What broke the stream off after these events.
+    failure: Option<Status>,
+}
+
+/// Waits for an event, and gathers those that follow it soon.
+async fn next_batch(events: &mut EventReceiver) -> EventBatch {
+    let mut batch = EventBatch::default();
+    let mut next = events.recv().await;
+    let deadline = Instant::now() + BATCH_WINDOW;
+    while let Some(received) = next {
+        let ReceivedEvent { event, memory } = match received {
+            Ok(received) => received,
+            Err(status) => return EventBatch { failure: Some(status), ..batch },
+        };
+        let is_last = event.is_last;
+        batch.events.push(event);
+        batch.memory.push(memory);
+        if is_last || batch.events.len() == MAX_BATCH_EVENTS {
+            break;
+        }
+        next = timeout_at(deadline, events.recv()).await.unwrap_or(None);
+    }
+    batch
 }

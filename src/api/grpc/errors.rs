@@ -215,21 +215,21 @@ impl From<Interrupted> for Status {
     }
 }
 
-/// Gives the items of one batch their outcomes.
+/// Makes the statuses for the items of one batch.
 #[derive(Default)]
 pub struct ItemStatuses {
-    explained: usize,
+    failures: usize,
 }
 
 impl ItemStatuses {
     /// Later failures get their code alone, so that the reply stays within the client's limit on messages.
-    const MOST_EXPLAINED: usize = 200;
+    const MAX_EXPLAINED_FAILURES: usize = 200;
 
-    /// Clients expect it to be set for a success too.
-    pub fn next(&mut self, error: Option<&cache::Error>) -> Option<rpc::Status> {
-        let Some(error) = error else { return Some(rpc::Status::default()) };
-        self.explained += 1;
-        let message = if self.explained <= Self::MOST_EXPLAINED { error.to_string() } else { String::new() };
-        Some(rpc::Status { code: cache_code(error) as i32, message, details: Vec::new() })
+    /// The status of an item that has failed with `error`, or has succeeded. Clients expect one for a success too.
+    pub fn for_outcome(&mut self, error: Option<&cache::Error>) -> rpc::Status {
+        let Some(error) = error else { return rpc::Status::default() };
+        self.failures += 1;
+        let message = if self.failures <= Self::MAX_EXPLAINED_FAILURES { error.to_string() } else { String::new() };
+        rpc::Status { code: cache_code(error) as i32, message, details: Vec::new() }
     }
 }

@@ -1,96 +1,139 @@
-//! Our own BuildEventLog service.
+//! Our own BuildEventLog service: the log of data builds, and the claims on their partitions.
 
-use super::framing::{self, Call, Framed, Reply};
-use crate::api::Api;
+use super::call::Call;
+use super::framing::ResponseStream;
+use crate::access::Caller;
+use crate::api::{Api, Waiter};
 use crate::partitions::log::{Claimant, Query, Selection};
-use crate::partitions::{self, Error, Graph};
+use crate::partitions::{self, Graph};
 use crate::proto::buildyard::{
-    Acknowledgement, AppendEventsRequest, BuildRequestQuery, CatalogQuery, ClaimRequest, Claims, EventQuery,
-    FollowEventsRequest, ListClaimsRequest, LoggedEvents,
+    Acknowledgement, AppendEventsRequest, BuildRequestQuery, BuildRequestState, Catalog, CatalogQuery, ClaimRequest,
+    Claims, EventQuery, FollowEventsRequest, ListClaimsRequest, LoggedEvents,
 };
 use futures_util::stream;
 use std::sync::Arc;
 use std::time::Duration;
 use tonic::Status;
 
-pub async fn append(api: Arc<Api>, mut call: Call) -> Reply {
-    let AppendEventsRequest { graph, events, claimant } = call.only_recursive_message().await?;
-    api.partitions.append(&Graph::parse(&graph)?, events, claimant.map(TryInto::try_into).transpose()?).await?;
-    framing::reply(&Acknowledgement {})
+pub async fn append(api: Arc<Api>, _: Call, request: AppendEventsRequest) -> Result<Acknowledgement, Status> {
+    let graph = Graph::parse(&request.graph)?;
+    let claimant = request.claimant.map(Claimant::try_from).transpose()?;
+    api.partitions.append(&graph, request.events, claimant).await?;
+    Ok(Acknowledgement {})
 }
 
-async fn events(api: Arc<Api>, mut call: Call, select: fn(&str) -> Result<Selection, Error>) -> Reply {
-    let EventQuery { graph, key, since, until, page_token } = call.only_message().await?;
-    let query = Query { selection: select(&key)?, since, until, page_token };
-    framing::reply(&api.partitions.events(&Graph::parse(&graph)?, query).await?)
+pub async fn request_events(api: Arc<Api>, _: Call, request: EventQuery) -> Result<LoggedEvents, Status> {
+    let id = partitions::uuid("key", &request.key)?;
+    select_events(&api, request, Selection::Request(id)).await
 }
 
-pub async fn request_events(api: Arc<Api>, call: Call) -> Reply {
-    events(api, call, |key| partitions::uuid("key", key).map(Selection::Request)).await
+pub async fn partition_events(api: Arc<Api>, _: Call, request: EventQuery) -> Result<LoggedEvents, Status> {
+    let partition = partitions::partition(&request.key)?.into();
+    select_events(&api, request, Selection::Partition(partition)).await
 }
 
-pub async fn partition_events(api: Arc<Api>, call: Call) -> Reply {
-    events(api, call, |key| Ok(Selection::Partition(partitions::partition(key)?.into()))).await
+pub async fn job_run_events(api: Arc<Api>, _: Call, request: EventQuery) -> Result<LoggedEvents, Status> {
+    let id = partitions::uuid("key", &request.key)?;
+    select_events(&api, request, Selection::JobRun(id)).await
 }
 
-pub async fn job_run_events(api: Arc<Api>, call: Call) -> Reply {
-    events(api, call, |key| partitions::uuid("key", key).map(Selection::JobRun)).await
+pub async fn events_in_range(api: Arc<Api>, _: Call, request: EventQuery) -> Result<LoggedEvents, Status> {
+    select_events(&api, request, Selection::All).await
 }
 
-pub async fn events_in_range(api: Arc<Api>, call: Call) -> Reply {
-    events(api, call, |_| Ok(Selection::All)).await
+async fn select_events(api: &Api, request: EventQuery, selection: Selection) -> Result<LoggedEvents, Status> {
+    let graph = Graph::parse(&request.graph)?;
+    let query = Query { selection, since: request.since, until: request.until, page_token: request.page_token };
+    Ok(api.partitions.events(&graph, query).await?)
 }
 
-pub async fn follow(api: Arc<Api>, mut call: Call) -> Reply {
-    let FollowEventsRequest { graph, after } = call.only_message().await?;
-    let state = (api, Graph::parse(&graph)?, call.caller, call.waiters.add());
-    framing::reply_stream(stream::try_unfold((state, after), async |(state, after)| {
-        let events = state.0.partitions.events_after(&state.1, after).await?;
-        state.2.require_unrevoked()?;
-        let last = events.last().map_or(after, |event| event.sequence);
-        Ok(Some((Framed::message(&LoggedEvents { events, next_page_token: String::new() }), (state, last))))
+/// The state of a FollowEvents call.
+struct Follower {
+    api: Arc<Api>,
+    graph: Graph,
+    caller: Arc<Caller>,
+    /// The sequence number of the last event that the client has.
+    after: u64,
+    _waiting: Waiter,
+}
+
+impl Follower {
+    async fn next_events(&mut self) -> Result<LoggedEvents, Status> {
+        let events = self.api.partitions.events_after(&self.graph, self.after).await?;
+        self.caller.require_unrevoked()?;
+        if let Some(last) = events.last() {
+            self.after = last.sequence;
+        }
+        Ok(LoggedEvents { events, next_page_token: String::new() })
+    }
+}
+
+pub async fn follow(
+    api: Arc<Api>,
+    call: Call,
+    request: FollowEventsRequest,
+) -> Result<impl ResponseStream<LoggedEvents>, Status> {
+    let graph = Graph::parse(&request.graph)?;
+    let follower = Follower { api, graph, caller: call.caller, after: request.after, _waiting: call.waiters.add() };
+    Ok(stream::try_unfold(follower, async |mut follower| {
+        let events = follower.next_events().await?;
+        Ok(Some((events, follower)))
     }))
 }
 
-pub async fn catalog(api: Arc<Api>, mut call: Call) -> Reply {
-    let query: CatalogQuery = call.only_message().await?;
-    framing::reply(&api.partitions.catalog(&Graph::parse(&query.graph)?, query).await?)
+pub async fn get_catalog(api: Arc<Api>, _: Call, query: CatalogQuery) -> Result<Catalog, Status> {
+    let graph = Graph::parse(&query.graph)?;
+    Ok(api.partitions.catalog(&graph, query).await?)
 }
 
-pub async fn request(api: Arc<Api>, mut call: Call) -> Reply {
-    let BuildRequestQuery { graph, build_request_id, as_of } = call.only_message().await?;
-    let id = partitions::uuid("build_request_id", &build_request_id)?;
-    framing::reply(&api.partitions.request(&Graph::parse(&graph)?, id, as_of).await?)
+pub async fn get_build_request(api: Arc<Api>, _: Call, query: BuildRequestQuery) -> Result<BuildRequestState, Status> {
+    let id = partitions::uuid("build_request_id", &query.build_request_id)?;
+    let graph = Graph::parse(&query.graph)?;
+    Ok(api.partitions.request(&graph, id, query.as_of).await?)
 }
 
-async fn claim_request(call: &mut Call) -> Result<(Graph, Claimant, Vec<String>, Duration), Status> {
-    let ClaimRequest { graph, claimant, partitions, duration_ms } = call.only_message().await?;
-    let time = Duration::from_millis(duration_ms.into());
-    Ok((Graph::parse(&graph)?, claimant.unwrap_or_default().try_into()?, partitions, time))
+/// A [`ClaimRequest`] in checked types.
+struct CheckedClaim {
+    graph: Graph,
+    claimant: Claimant,
+    partitions: Vec<String>,
+    duration: Duration,
 }
 
-pub async fn claim(api: Arc<Api>, mut call: Call) -> Reply {
-    let (graph, claimant, partitions, time) = claim_request(&mut call).await?;
-    let claims = match partitions.is_empty() {
-        true => api.partitions.begin(&graph, claimant, time).await.map(|()| Vec::new())?,
-        false => api.partitions.claim(&graph, claimant, partitions).await?,
-    };
-    framing::reply(&Claims { claims })
+impl CheckedClaim {
+    fn parse(request: ClaimRequest) -> Result<Self, partitions::Error> {
+        Ok(Self {
+            graph: Graph::parse(&request.graph)?,
+            claimant: request.claimant.unwrap_or_default().try_into()?,
+            partitions: request.partitions,
+            duration: Duration::from_millis(request.duration_ms.into()),
+        })
+    }
 }
 
-pub async fn renew(api: Arc<Api>, mut call: Call) -> Reply {
-    let (graph, claimant, _, time) = claim_request(&mut call).await?;
-    api.partitions.renew(&graph, claimant, time).await?;
-    framing::reply(&Acknowledgement {})
+/// Claims partitions. A request without any begins the claimant's lease.
+pub async fn claim(api: Arc<Api>, _: Call, request: ClaimRequest) -> Result<Claims, Status> {
+    let CheckedClaim { graph, claimant, partitions, duration } = CheckedClaim::parse(request)?;
+    if partitions.is_empty() {
+        api.partitions.begin(&graph, claimant, duration).await?;
+        return Ok(Claims { claims: Vec::new() });
+    }
+    Ok(Claims { claims: api.partitions.claim(&graph, claimant, partitions).await? })
 }
 
-pub async fn release(api: Arc<Api>, mut call: Call) -> Reply {
-    let (graph, claimant, partitions, _) = claim_request(&mut call).await?;
+pub async fn renew(api: Arc<Api>, _: Call, request: ClaimRequest) -> Result<Acknowledgement, Status> {
+    let CheckedClaim { graph, claimant, duration, .. } = CheckedClaim::parse(request)?;
+    api.partitions.renew(&graph, claimant, duration).await?;
+    Ok(Acknowledgement {})
+}
+
+pub async fn release(api: Arc<Api>, _: Call, request: ClaimRequest) -> Result<Acknowledgement, Status> {
+    let CheckedClaim { graph, claimant, partitions, .. } = CheckedClaim::parse(request)?;
     api.partitions.release(&graph, claimant, partitions).await?;
-    framing::reply(&Acknowledgement {})
+    Ok(Acknowledgement {})
 }
 
-pub async fn claims(api: Arc<Api>, mut call: Call) -> Reply {
-    let ListClaimsRequest { graph } = call.only_message().await?;
-    framing::reply(&Claims { claims: api.partitions.claims(&Graph::parse(&graph)?) })
+pub async fn list_claims(api: Arc<Api>, _: Call, request: ListClaimsRequest) -> Result<Claims, Status> {
+    let graph = Graph::parse(&request.graph)?;
+    Ok(Claims { claims: api.partitions.claims(&graph) })
 }
