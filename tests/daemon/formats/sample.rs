@@ -39,6 +39,7 @@ impl Sample {
         sample.name("blob", blobs()[0].id());
         sample.name("blob-hash", &blobs()[0].digest.hash);
 
+        leave_totals_without_events(&home).await;
         let daemon = start_filled(home.clone(), &home.path("")).await;
         let daemon = sample.start(&daemon.stop().await).await;
         sample.add_a_forwarding_backlog(&daemon).await;
@@ -156,4 +157,13 @@ impl Sample {
         self.logger.switch(Mode::Down);
         client.log(std::slice::from_ref(&self.unforwarded)).await;
     }
+}
+
+/// Has retention remove some executions. Their cost totals remain, and no replay of the log can make those again.
+async fn leave_totals_without_events(home: &Home) {
+    let daemon = home.start_with("history.max_executions = 1", &[]).await;
+    let build = Build::by("noor").making("//kiln:expired", "Genrule");
+    daemon.client().await.log(&build.runs(3)).await;
+    daemon.await_executions(1).await;
+    daemon.stop().await;
 }
