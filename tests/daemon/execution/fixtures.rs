@@ -43,15 +43,18 @@ async fn can_sandbox(home: &Home, wrapper: &[&str]) -> bool {
 }
 
 /// A home that the unprivileged user owns. It holds the binary, since the checkout may lie where only root may look.
-async fn strangers_home() -> Home {
+async fn strangers_home() -> Option<Home> {
     let home = Home::new();
-    chown(home.path(""), Some(STRANGER), Some(STRANGER)).unwrap();
+    if chown(home.path(""), Some(STRANGER), Some(STRANGER)).is_err() {
+        skipped("this root cannot act for another user");
+        return None;
+    }
     let binary = home.path("buildyard");
     if fs::hard_link(BINARY, &binary).is_err() {
         // `cp` writes the copy, because another test's fork could inherit our descriptor and keep the file busy.
         run(std::process::Command::new("cp").arg(BINARY).arg(&binary)).await.success();
     }
-    home.with_binary(binary)
+    Some(home.with_binary(binary))
 }
 
 /// A daemon, a client of it, and a folder that its actions can read.
@@ -119,8 +122,10 @@ impl Yard {
 
     pub async fn sandboxed_with(keys: impl Fn(&Home) -> String) -> Vec<Self> {
         let mut users = vec![(&[][..], Home::new())];
-        if is_root() {
-            users.push((&AS_STRANGER, strangers_home().await));
+        if is_root()
+            && let Some(home) = strangers_home().await
+        {
+            users.push((&AS_STRANGER, home));
         }
         let mut yards = Vec::new();
         for (wrapper, home) in users {
