@@ -18,12 +18,17 @@ pub async fn start() -> Option<Daemon> {
     Some(home.spawn(home.serve_under(&ON_A_SMALL_DISK).args(["--max-size", "1GiB"])).await)
 }
 
+/// The data folder on the small disk, which is reached through the daemon's own mounts.
+pub fn data_dir(daemon: &Daemon) -> PathBuf {
+    format!("/proc/{}/root{}", daemon.process.pid(), daemon.home.data_dir().display()).into()
+}
+
 /// Takes all free space with a file, whose path is returned.
 pub fn fill_disk(daemon: &Daemon) -> PathBuf {
-    let path = format!("/proc/{}/root{}/ballast", daemon.process.pid(), daemon.home.data_dir().display());
+    let path = data_dir(daemon).join("ballast");
     let outcome = io::copy(&mut io::repeat(0).take(33 << 20), &mut File::create(&path).unwrap());
     assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::StorageFull);
-    path.into()
+    path
 }
 
 /// The daemon may take a moment to notice that space was freed.

@@ -106,6 +106,8 @@ async fn an_archive_that_met_a_full_disk_is_unpacked_once_there_is_room() {
     let (earlier, archive) = (add_root(&client).await, tar(&members(&tree)));
     let request = client.put_archive(ArchiveType::Tar, &archive).await;
 
+    // On a full disk the log gives up its reserve, at a moment of its own, and the archive would fit into that.
+    fs::remove_file(crate::full_disk::data_dir(&daemon).join("log/ballast")).unwrap();
     let ballast = crate::full_disk::fill_disk(&daemon);
     assert!(client.archive_tree(request.clone()).await.is_err());
     assert_eq!(client.check_root(&earlier).await, CheckStatus::Ok);
