@@ -1,6 +1,8 @@
 //! Who is calling, and what they may do. docs/access.md is its manual.
 
 mod permission;
+#[cfg(test)]
+mod tests;
 pub mod tokens;
 
 pub use permission::{Need, Permission, Permissions};

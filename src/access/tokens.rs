@@ -5,19 +5,20 @@ use crate::base::clock::Clock;
 use crate::base::text::quote;
 use crate::base::time::timestamp;
 use crate::proto::buildyard::Token;
-use crate::storage::log::{self, Change, Store, Table};
+use crate::storage::log::{self, StateSpace, Store, Stored, Table};
 use base64::Engine;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-const PREFIX: &[u8] = b"t";
-/// It tells people and secret scanners what they have found.
+/// Each token by its name.
+const TOKENS: Table<&str, StoredToken> = Table::state(StateSpace::Tokens);
+/// What every secret begins with. It tells people and secret scanners what they have found.
 const SECRET_PREFIX: &str = "byt_";
-const MOST_TOKENS: usize = 10_000;
-const MOST_GROUPS: usize = 32;
-const LONGEST_NAME: usize = 64;
+const MAX_TOKENS: usize = 10_000;
+const MAX_GROUPS: usize = 32;
+const MAX_NAME_LENGTH: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -27,134 +28,158 @@ pub enum Error {
     Exists(String),
     #[error("there is no token named {0:?}")]
     NotFound(String),
-    #[error("there are {MOST_TOKENS} tokens, which is the limit")]
+    #[error("there are {MAX_TOKENS} tokens, which is the limit")]
     TooMany,
     #[error(transparent)]
     Store(#[from] log::Error),
 }
 
-/// This is stored, under the token's name.
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct StoredToken {
+    /// The hash of the secret.
     hash: [u8; 32],
     permissions: Permissions,
     groups: Vec<String>,
     created_ms: u64,
 }
 
+impl Stored for StoredToken {
+    const VERSION: u8 = 1;
+}
+
+/// A token in memory.
+struct KnownToken {
+    caller: Arc<Caller>,
+    created_ms: u64,
+}
+
+/// All tokens. They are in memory, and each change is written through to the store.
 pub struct Tokens {
     store: Arc<Store>,
     clock: Clock,
-    /// Each with the time of its creation. These hashes compare in constant time.
-    by_hash: RwLock<HashMap<blake3::Hash, (Arc<Caller>, u64)>>,
+    /// The tokens by the hashes of their secrets. These hashes compare in constant time.
+    by_hash: RwLock<HashMap<blake3::Hash, KnownToken>>,
+    /// Held from a change's checks until it is durable.
     changing: tokio::sync::Mutex<()>,
 }
 
-fn entry(name: String, Stored { hash, permissions, groups, created_ms }: Stored) -> (blake3::Hash, (Arc<Caller>, u64)) {
-    (hash.into(), (Caller::of_token(name, permissions, groups), created_ms))
-}
-
+/// Checks the name of a token or a group; `what` says which.
 fn check_name(name: &str, what: &str) -> Result<(), Error> {
+    // The other message would repeat the secret.
     if name.contains(SECRET_PREFIX) && name.len() > 40 {
         return Err(Error::Invalid(format!("give the {what}'s name, not a token itself")));
     }
-    if !(1..=LONGEST_NAME).contains(&name.len())
-        || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._@-".contains(&byte))
-    {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"._@-".contains(&byte);
+    if !(1..=MAX_NAME_LENGTH).contains(&name.len()) || !name.bytes().all(is_allowed) {
         return Err(Error::Invalid(format!(
-            "{} cannot name a {what}: use 1 to {LONGEST_NAME} letters, digits and ._@-",
+            "{} cannot name a {what}: use 1 to {MAX_NAME_LENGTH} letters, digits and ._@-",
             quote(name)
         )));
     }
     Ok(())
 }
 
+fn new_secret() -> Result<String, log::Error> {
+    let mut random = [0; 32];
+    // The kernel fills up to 256 bytes in one call.
+    rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())
+        .map_err(|error| log::Error::Io(error.to_string()))?;
+    Ok(format!("{SECRET_PREFIX}{}", base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(random)))
+}
+
 impl Tokens {
     pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, log::Error> {
-        let read = |item: Result<(Vec<u8>, _), log::Error>| {
-            let (name, stored) = item?;
-            Ok(entry(String::from_utf8_lossy(&name).into(), log::decode(AsRef::as_ref(&stored))?))
-        };
-        let by_hash = store.log.scan(Table::State, PREFIX, b"").map(read).collect::<Result<_, log::Error>>()?;
-        Ok(Self { store, clock, by_hash: RwLock::new(by_hash), changing: Default::default() })
+        let tokens = Self { store, clock, by_hash: RwLock::default(), changing: Default::default() };
+        for row in TOKENS.scan(&tokens.store.log) {
+            let row = row?;
+            // A damaged token has been reported, and admits nobody.
+            if let Ok(name) = row.key()
+                && let Ok(stored) = row.value()
+            {
+                tokens.remember(name.into(), stored);
+            }
+        }
+        Ok(tokens)
     }
 
+    fn remember(&self, name: String, stored: StoredToken) {
+        let caller = Caller::of_token(name, stored.permissions, stored.groups);
+        self.by_hash.write().insert(stored.hash.into(), KnownToken { caller, created_ms: stored.created_ms });
+    }
+
+    /// The caller that a secret stands for, unless its token is unknown or revoked.
     pub fn find(&self, secret: &[u8]) -> Option<Arc<Caller>> {
         let hash = blake3::hash(secret);
-        self.by_hash.read().get(&hash).map(|(caller, _)| caller.clone()).filter(|caller| !caller.is_revoked())
+        let caller = self.by_hash.read().get(&hash)?.caller.clone();
+        if caller.is_revoked() { None } else { Some(caller) }
     }
 
     pub fn count(&self) -> usize {
         self.by_hash.read().len()
     }
 
+    /// All tokens in the order of their names, without their secrets.
     pub fn list(&self) -> Vec<Token> {
-        let token = |(caller, created_ms): &(Arc<Caller>, u64)| Token {
-            name: caller.name.clone(),
-            allow: caller.permissions.names(),
-            groups: caller.groups.clone(),
-            created: timestamp(*created_ms),
-        };
-        let mut tokens: Vec<_> = self.by_hash.read().values().map(token).collect();
+        let mut tokens = Vec::new();
+        for KnownToken { caller, created_ms } in self.by_hash.read().values() {
+            tokens.push(Token {
+                name: caller.name.clone(),
+                allow: caller.permissions.names(),
+                groups: caller.groups.clone(),
+                created: timestamp(*created_ms),
+            });
+        }
         tokens.sort_by(|a, b| a.name.cmp(&b.name));
         tokens
     }
 
+    /// The hash and the caller of the token with this name.
     fn named(&self, name: &str) -> Option<(blake3::Hash, Arc<Caller>)> {
-        self.by_hash
-            .read()
-            .iter()
-            .find(|(_, (caller, _))| caller.name == name)
-            .map(|(hash, (caller, _))| (*hash, caller.clone()))
+        let by_hash = self.by_hash.read();
+        let (hash, token) = by_hash.iter().find(|(_, token)| token.caller.name == name)?;
+        Some((*hash, token.caller.clone()))
     }
 
-    async fn write(&self, name: &str, stored: Option<&Stored>) -> Result<(), log::Error> {
-        let change = Change { key: [PREFIX, name.as_bytes()].concat(), value: stored.map(log::encode) };
-        self.store.change(vec![change]).outcome().await.map(drop)
-    }
-
-    /// Returns the secret. The caller must not drop this future, or memory and store could differ.
-    pub async fn create(&self, Token { name, allow, mut groups, .. }: Token) -> Result<String, Error> {
+    /// Makes a token, and returns its secret. The caller must not drop this future, or memory and store could differ.
+    pub async fn create(&self, token: Token) -> Result<String, Error> {
+        let Token { name, allow, mut groups, .. } = token;
         check_name(&name, "token")?;
-        groups.iter().try_for_each(|group| check_name(group, "group"))?;
+        for group in &groups {
+            check_name(group, "group")?;
+        }
         groups.sort();
         groups.dedup();
         let permissions = allow.iter().map(|name| name.parse()).collect::<Result<_, _>>().map_err(Error::Invalid)?;
+
         let _one_at_a_time = self.changing.lock().await;
-        match () {
-            () if name == super::ANONYMOUS => {
-                return Err(Error::Invalid(format!("{name:?} stands for callers without a token")));
-            }
-            () if groups.len() > MOST_GROUPS => {
-                return Err(Error::Invalid(format!("a token may be in {MOST_GROUPS} groups")));
-            }
-            () if self.named(&name).is_some() => return Err(Error::Exists(name)),
-            () if self.count() >= MOST_TOKENS => return Err(Error::TooMany),
-            () => {}
+        if name == super::ANONYMOUS {
+            return Err(Error::Invalid(format!("{name:?} stands for callers without a token")));
         }
-        let mut random = [0; 32];
-        // The kernel fills up to 256 bytes in one call.
-        rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())
-            .map_err(|error| log::Error::Io(error.to_string()))?;
-        let secret = format!("{SECRET_PREFIX}{}", base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(random));
-        let stored = Stored {
-            hash: blake3::hash(secret.as_bytes()).into(),
-            permissions,
-            groups,
-            created_ms: self.clock.now().as_millis() as u64,
-        };
-        self.write(&name, Some(&stored)).await?;
-        self.by_hash.write().extend([entry(name, stored)]);
+        if groups.len() > MAX_GROUPS {
+            return Err(Error::Invalid(format!("a token may be in {MAX_GROUPS} groups")));
+        }
+        if self.named(&name).is_some() {
+            return Err(Error::Exists(name));
+        }
+        if self.count() >= MAX_TOKENS {
+            return Err(Error::TooMany);
+        }
+        let secret = new_secret()?;
+        let hash = blake3::hash(secret.as_bytes()).into();
+        let stored = StoredToken { hash, permissions, groups, created_ms: self.clock.now().as_millis() as u64 };
+        self.store.put(TOKENS.key(&name), &stored).outcome().await?;
+        self.remember(name, stored);
         Ok(secret)
     }
 
-    /// If storing fails, the token stays listed so that this can be repeated, and is refused until a restart.
+    /// Revokes a token. If storing that fails, the token stays listed so that this can be repeated, and is refused
+    /// until a restart.
     pub async fn revoke(&self, name: String) -> Result<(), Error> {
         check_name(&name, "token")?;
         let _one_at_a_time = self.changing.lock().await;
         let Some((hash, caller)) = self.named(&name) else { return Err(Error::NotFound(name)) };
         caller.revoke();
-        self.write(&name, None).await?;
+        self.store.remove([TOKENS.key(&name)]).outcome().await?;
         self.by_hash.write().remove(&hash);
         Ok(())
     }

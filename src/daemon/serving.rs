@@ -130,7 +130,7 @@ async fn feed_watchdog(api: Arc<Api>) {
     loop {
         api.cache.local().probe().await;
         // A refusal shows just as well that the log's thread is alive.
-        let _ = api.store.change(Vec::new()).outcome().await;
+        let _ = api.store.barrier().outcome().await;
         let executions = api.executions.clone();
         blocking(move || executions.status()).await;
         systemd::alive();

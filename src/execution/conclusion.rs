@@ -45,7 +45,7 @@ impl Executions {
             }
         }
         self.record(execution, &response, true).await;
-        journal::erase(&self.store, execution.id, &execution.order);
+        journal::erase(&self.store, execution.id);
         response
     }
 

@@ -10,7 +10,7 @@ use crate::proto::completedactionlogger::CompletedAction;
 use crate::proto::longrunning::{Operation, operation};
 use crate::proto::raw::RequestMetadata;
 use crate::proto::{self, reapi, wire};
-use crate::storage::log::{self, Appended, Entry, Ticket, Topic};
+use crate::storage::log::{Appended, Entry, Ticket};
 use bytes::Bytes;
 use prost::Message;
 use prost_types::Timestamp;
@@ -91,8 +91,8 @@ impl History {
     /// Lists the execution `id`, which is in flight, under the invocation of `asker`.
     pub fn log_request(&self, instance: &str, id: &str, asker: &RequestMetadata, is_first: bool) -> Ticket {
         let invocation = Invocation::new(instance, asker, &self.options.index_scopes);
-        let body = log::encode(&Event::Request(Request { id: id.into(), invocation, is_first }.into())).into();
-        self.store.append(Entry { topic: Topic::History, key: None, body, attachment: Bytes::new(), is_counted: false })
+        let request = Request { id: id.into(), invocation, is_first };
+        self.store.append(Entry::new(&Event::Request(request.into())))
     }
 
     async fn log(
@@ -152,8 +152,9 @@ impl History {
             peak_memory: posix.as_ref().and_then(|posix| posix.maximum_resident_set_size.try_into().ok()),
             is_listed,
         };
-        let (key, body) = (Some(execution.id.clone()), log::encode(&Event::Execution(execution.into())).into());
-        Some((Entry { topic: Topic::History, key, body, attachment, is_counted: true }, is_flawed || is_incomplete))
+        let key = Some(execution.id.clone());
+        let entry = Entry { key, attachment, is_counted: true, ..Entry::new(&Event::Execution(execution.into())) };
+        Some((entry, is_flawed || is_incomplete))
     }
 
     /// The worker's time in milliseconds, unless its clock is so far off that the cost would be lost from sight.

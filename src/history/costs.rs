@@ -1,238 +1,172 @@
-//! Cost totals. They are state: they outlive the events that made them, and are never rebuilt.
-//!
-//! A key is its period, then dimension, key, currency and instance. Besides each day, each block of 32 days has its
-//! totals, so that a long period takes few rows.
+//! Answers to questions about costs, summed from the totals of [`super::totals`].
 
-use super::event::{Event, Expense, Invocation, Work, label};
+use super::event::label;
 use super::invocation::{final_uuid, instance_label};
+use super::totals::{
+    BY_BLOCK, BY_DAY, DAYS_PER_BLOCK, Dimension, FIXED_DIMENSIONS, SCOPE_PREFIX, Total, TotalKey, UNITS, day_of,
+};
 use super::{Error, History};
 use crate::base::text::quote;
-use crate::base::time::{DAY, date};
+use crate::base::time::date;
 use crate::proto::buildyard::{CostRow, GetCostsRequest};
-use crate::storage::log::{self, Table, Writer};
+use crate::storage::log::{Log, Name, Table};
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::time::Duration;
 
-const DIMENSIONS: [&str; 6] = ["invocation", "correlated", "target", "mnemonic", "worker", "day"];
-/// Comes before the name of an index scope.
-const SCOPE: &str = "scope:";
+/// The key that a row shows for costs without a value in its dimension.
 const UNATTRIBUTED: &str = "unattributed";
-const DAYS: u8 = b'd';
-const BLOCKS: u8 = b'b';
-const DAYS_PER_BLOCK: u32 = 32;
-/// Further ones are added up as "other", which keeps a value small enough for sled.
-const MOST_CATEGORIES: usize = 16;
-const MOST_ROWS: usize = 250_000;
-/// Money is summed as whole units of this fraction, so that no total depends on the order of its parts.
-const UNITS: f64 = 1e18;
+const MAX_ROWS: usize = 250_000;
+const DAY_DIMENSION: Dimension = Dimension::Fixed("day");
 
-/// The day, if rows are daily, and `key NUL currency`.
-type Group = (Option<u32>, Vec<u8>);
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Total {
-    /// It includes all records before this one.
-    next_sequence: u64,
-    actions: u64,
-    duration_us: u64,
-    cpu_us: u64,
-    peak_memory: u64,
-    hits: u64,
-    avoided: u128,
-    categories: Vec<(String, u128)>,
+/// What tells the rows of an answer apart.
+#[derive(PartialEq, Eq, Hash)]
+struct Group {
+    /// Set if the rows are daily.
+    day: Option<u32>,
+    value: String,
+    currency: String,
 }
 
-impl Total {
-    fn charge(&mut self, category: &str, units: u128) {
-        let is_known = self.categories.iter().any(|(known, _)| known == category);
-        let category = if is_known || self.categories.len() < MOST_CATEGORIES { category } else { "other" };
-        match self.categories.iter_mut().find(|(known, _)| known == category) {
-            Some((_, sum)) => *sum = sum.saturating_add(units),
-            None => self.categories.push((category.into(), units)),
+/// A request for costs, with its text in the form that keys have.
+struct CostQuery<'a> {
+    dimension: Dimension<'a>,
+    first_day: u32,
+    last_day: u32,
+    is_daily: bool,
+    /// The one instance that is asked for.
+    instance: Option<String>,
+    /// The one value of the dimension that is asked for.
+    value: Option<String>,
+}
+
+impl<'a> CostQuery<'a> {
+    fn new(dimension: Dimension<'a>, request: &GetCostsRequest) -> Self {
+        let day = |seconds: i64| day_of(Duration::from_secs(seconds.max(0) as u64));
+        let value = match request.key.as_deref() {
+            // All totals of this dimension have the empty value.
+            _ if dimension == DAY_DIMENSION => None,
+            None => None,
+            Some(UNATTRIBUTED) => Some(String::new()),
+            Some(key) if dimension == Dimension::Fixed("correlated") => final_uuid(key).or_else(|| Some(label(key))),
+            Some(key) => Some(label(key)),
+        };
+        Self {
+            dimension,
+            first_day: request.since.map_or(0, day),
+            last_day: day(request.until.unwrap_or(i64::MAX)),
+            is_daily: request.daily || dimension == DAY_DIMENSION,
+            instance: request.instance_name.as_deref().map(instance_label),
+            value,
         }
     }
 
-    fn add(&mut self, other: &Total) {
-        self.actions += other.actions;
-        self.duration_us = self.duration_us.saturating_add(other.duration_us);
-        self.cpu_us = self.cpu_us.saturating_add(other.cpu_us);
-        self.peak_memory = self.peak_memory.max(other.peak_memory);
-        self.hits += other.hits;
-        self.avoided = self.avoided.saturating_add(other.avoided);
-        other.categories.iter().for_each(|(category, units)| self.charge(category, *units));
-    }
-}
-
-fn period(length: u8, number: u32) -> Vec<u8> {
-    [&[length][..], &number.to_be_bytes()].concat()
-}
-
-fn day_of(time: Duration) -> u32 {
-    (time.as_secs() / DAY.as_secs()).min(u64::from(u32::MAX / 2)) as u32
-}
-
-/// An invocation hardly outlasts a day, so blocks would only repeat its rows.
-fn has_blocks(dimension: &str) -> bool {
-    !matches!(dimension, "invocation" | "correlated" | "day")
-}
-
-/// `base` once for each currency of `expenses`, with those expenses charged or counted as avoided.
-fn by_currency(expenses: &[Expense], base: Total) -> Vec<(&str, Total)> {
-    let mut shares: Vec<(&str, Total)> = Vec::new();
-    for Expense { category, currency, cost } in expenses {
-        let place = shares.iter().position(|(known, _)| known == currency).unwrap_or_else(|| {
-            shares.push((currency, base.clone()));
-            shares.len() - 1
-        });
-        let (total, units) = (&mut shares[place].1, (cost * UNITS).round() as u128);
-        if base.hits > 0 { total.avoided += units } else { total.charge(category, units) }
-    }
-    if shares.is_empty() && base.actions > 0 { vec![("", base)] } else { shares }
-}
-
-/// Each as (whether it is a scope, dimension, key).
-fn attributions<'a>(invocation: &'a Invocation, work: &'a Work) -> impl Iterator<Item = (bool, &'a str, &'a str)> {
-    let keys: [&str; 6] = [&invocation.id, &invocation.correlated, &work.target, &work.mnemonic, &work.worker, ""];
-    let scopes = invocation.scopes.iter().map(|(scope, value)| (true, scope.as_str(), value.as_str()));
-    DIMENSIONS.into_iter().zip(keys).map(|(dimension, key)| (false, dimension, key)).chain(scopes)
-}
-
-pub fn add(event: &Event, sequence: u64, tables: &mut Writer) -> Result<(), log::Error> {
-    let hit = Total { hits: 1, ..Total::default() };
-    let (time_ms, works, base) = match event {
-        Event::Request(_) => return Ok(()),
-        Event::Traffic(traffic) => (traffic.began_ms, &traffic.avoided[..], hit),
-        Event::Execution(execution) => {
-            let run = Total {
-                actions: 1,
-                duration_us: execution.duration_us.unwrap_or(0),
-                cpu_us: execution.cpu_us.unwrap_or(0),
-                peak_memory: execution.peak_memory.unwrap_or(0),
-                ..Total::default()
+    /// Sums the totals of each day that has any, or of its whole block where that will do.
+    fn sum(&self, log: &Log) -> Result<HashMap<Group, Total>, Error> {
+        let mut sums = HashMap::new();
+        let mut next_day = self.first_day;
+        while let Some(day) = BY_DAY.groups().first_key_from(log, next_day)?
+            && day <= self.last_day
+        {
+            let block = day / DAYS_PER_BLOCK;
+            let block_start = block * DAYS_PER_BLOCK;
+            let block_end = block_start + DAYS_PER_BLOCK;
+            let covers_block = block_start >= self.first_day && block_end - 1 <= self.last_day;
+            let period = if covers_block && !self.is_daily && self.dimension.has_blocks() {
+                next_day = block_end;
+                BY_BLOCK.within(block)
+            } else {
+                next_day = day + 1;
+                BY_DAY.within(day)
             };
-            (execution.completed_ms, std::slice::from_ref(&execution.work), if execution.cached { hit } else { run })
+            self.add_period(log, &period.within(self.dimension), day, &mut sums)?;
         }
-    };
-    // Summed first, since a total can tell only whether it has a whole record or none of it.
-    let (invocation, mut additions) = (event.invocation(), HashMap::<_, Total>::new());
-    for work in works {
-        for (currency, share) in by_currency(&work.expenses, base.clone()) {
-            attributions(invocation, work).for_each(|to| additions.entry((to, currency)).or_default().add(&share));
-        }
+        Ok(sums)
     }
-    let day = day_of(Duration::from_millis(time_ms));
-    for (((is_scope, dimension, key), currency), addition) in additions {
-        let block = (is_scope || has_blocks(dimension)).then(|| period(BLOCKS, day / DAYS_PER_BLOCK));
-        for mut row in [period(DAYS, day)].into_iter().chain(block) {
-            let scope = if is_scope { SCOPE } else { "" };
-            row.extend([scope, dimension, "\0", key, "\0", currency, "\0", &invocation.instance].concat().as_bytes());
-            let mut total: Total = tables.get(Table::State, &row)?.unwrap_or_default();
-            if total.next_sequence <= sequence {
-                total.add(&addition);
-                tables.defer(Table::State, row, &Total { next_sequence: sequence + 1, ..total });
+
+    fn add_period(
+        &self,
+        log: &Log,
+        totals: &Table<TotalKey<'_>, Total>,
+        day: u32,
+        sums: &mut HashMap<Group, Total>,
+    ) -> Result<(), Error> {
+        let first_key = (Name(self.value.as_deref().unwrap_or_default()), (Name(""), ""));
+        for row in totals.scan_from(log, first_key) {
+            let row = row?;
+            let (Name(value), (Name(currency), instance)) = row.key()?;
+            if self.value.as_ref().is_some_and(|wanted| wanted != value) {
+                break;
+            }
+            if self.instance.as_ref().is_some_and(|wanted| wanted != instance) {
+                continue;
+            }
+            let group = Group { day: self.is_daily.then_some(day), value: value.into(), currency: currency.into() };
+            sums.entry(group).or_default().add(&row.value()?);
+            if sums.len() > MAX_ROWS {
+                let why = format!("there are over {MAX_ROWS} rows; ask for a shorter period or one key");
+                return Err(Error::TooLarge(why));
             }
         }
+        Ok(())
     }
-    Ok(())
-}
-
-/// Removes some totals of the blocks that ended before `time`.
-pub fn expire(time: Duration, tables: &mut Writer) -> Result<(), log::Error> {
-    const SLICE: usize = 5000;
-    let block = day_of(time) / DAYS_PER_BLOCK;
-    tables.remove_some(Table::State, period(BLOCKS, 0)..period(BLOCKS, block), SLICE)?;
-    tables.remove_some(Table::State, period(DAYS, 0)..period(DAYS, block * DAYS_PER_BLOCK), SLICE)
 }
 
 impl History {
     pub async fn costs(self: &Arc<Self>, request: GetCostsRequest) -> Result<Vec<CostRow>, Error> {
-        let (by, scopes) = (request.by.as_str(), &self.options.index_scopes);
-        let dimension = if DIMENSIONS.contains(&by) || by.starts_with(SCOPE) {
-            label(by)
-        } else if scopes.iter().any(|scope| scope == by) {
-            format!("{SCOPE}{by}")
-        } else {
-            let known: Vec<_> = DIMENSIONS.into_iter().chain(scopes.iter().map(String::as_str)).collect();
-            return Err(Error::Invalid(format!(
-                "there are no costs by {}; there are by {}",
-                quote(by),
-                known.join(", ")
-            )));
-        };
+        let name = self.dimension_name(&request.by)?;
         self.ask(&self.queries, move |history| {
             history.store.settle()?;
-            let mut rows: Vec<_> = history.sum(&dimension, &request)?.into_iter().map(row).collect();
-            if dimension == "day" {
-                rows.iter_mut().for_each(|row| row.key = row.day.take().unwrap_or_default());
-                rows.retain(|row| request.key.as_ref().is_none_or(|key| *key == row.key));
-                rows.sort_by(|a, b| (&a.key, &a.currency).cmp(&(&b.key, &b.currency)));
-            } else {
-                rows.sort_by(|a, b| {
-                    ((&a.day, &a.currency).cmp(&(&b.day, &b.currency)))
-                        .then(b.cost.total_cmp(&a.cost))
-                        .then(b.duration_seconds.total_cmp(&a.duration_seconds))
-                        .then_with(|| a.key.cmp(&b.key))
-                });
+            let dimension = name.strip_prefix(SCOPE_PREFIX).map_or(Dimension::Fixed(&name), Dimension::Scope);
+            let sums = CostQuery::new(dimension, &request).sum(&history.store.log)?;
+            let mut rows: Vec<_> = sums.into_iter().map(|(group, total)| cost_row(group, total)).collect();
+            if dimension != DAY_DIMENSION {
+                rows.sort_by(dearest_first);
+                return Ok(rows);
             }
+            for row in &mut rows {
+                row.key = row.day.take().unwrap_or_default();
+            }
+            rows.retain(|row| request.key.as_ref().is_none_or(|key| *key == row.key));
+            rows.sort_by(|a, b| a.key.cmp(&b.key).then_with(|| a.currency.cmp(&b.currency)));
             Ok(rows)
         })
         .await
     }
 
-    fn sum(&self, dimension: &str, request: &GetCostsRequest) -> Result<HashMap<Group, Total>, Error> {
-        let day = |seconds: i64| day_of(Duration::from_secs(seconds.max(0) as u64));
-        let (first, last) = (request.since.map_or(0, day), day(request.until.unwrap_or(i64::MAX)));
-        let (daily, instance) =
-            (request.daily || dimension == "day", request.instance_name.as_deref().map(instance_label));
-        let only = match request.key.as_deref().filter(|_| dimension != "day") {
-            None => String::new(),
-            Some(UNATTRIBUTED) => "\0".into(),
-            Some(key) => final_uuid(key).filter(|_| dimension == "correlated").unwrap_or_else(|| label(key)) + "\0",
-        };
-        let (log, mut sums, mut from) = (&self.store.log, HashMap::<_, Total>::new(), first);
-        while let Some(item) = log.scan(Table::State, &[DAYS], &from.to_be_bytes()).next() {
-            let Some(day) = item?.0.first_chunk().map(|day| u32::from_be_bytes(*day)).filter(|&day| day <= last) else {
-                break;
-            };
-            let (block, block_start) = (day / DAYS_PER_BLOCK, day - day % DAYS_PER_BLOCK);
-            let takes_block =
-                !daily && has_blocks(dimension) && block_start >= first && block_start + DAYS_PER_BLOCK - 1 <= last;
-            let mut prefix;
-            (prefix, from) = if takes_block {
-                (period(BLOCKS, block), block_start + DAYS_PER_BLOCK)
-            } else {
-                (period(DAYS, day), day + 1)
-            };
-            prefix.extend([dimension, "\0", &only].concat().as_bytes());
-            for item in log.scan(Table::State, &prefix, b"") {
-                let (rest, value) = item?;
-                let end = rest.iter().rposition(|&byte| byte == 0).unwrap_or(0);
-                if instance.as_ref().is_none_or(|instance| rest.get(end + 1..) == Some(instance.as_bytes())) {
-                    let key = (daily.then_some(day), [only.as_bytes(), &rest[..end]].concat());
-                    sums.entry(key).or_default().add(&log::decode(value.as_ref())?);
-                }
-                if sums.len() > MOST_ROWS {
-                    return Err(Error::TooLarge(format!(
-                        "there are over {MOST_ROWS} rows; ask for a shorter period or one key"
-                    )));
-                }
-            }
+    /// The full name of the dimension that a request calls `by`. A configured scope needs no prefix there.
+    fn dimension_name(&self, by: &str) -> Result<String, Error> {
+        let scopes = &self.options.index_scopes;
+        if FIXED_DIMENSIONS.contains(&by) || by.starts_with(SCOPE_PREFIX) {
+            return Ok(label(by));
         }
-        Ok(sums)
+        if scopes.iter().any(|scope| scope == by) {
+            return Ok(format!("{SCOPE_PREFIX}{by}"));
+        }
+        let known: Vec<_> = FIXED_DIMENSIONS.into_iter().chain(scopes.iter().map(String::as_str)).collect();
+        Err(Error::Invalid(format!("there are no costs by {}; there are by {}", quote(by), known.join(", "))))
     }
 }
 
-fn row(((day, group), total): (Group, Total)) -> CostRow {
-    let group = String::from_utf8_lossy(&group);
-    let (key, currency) = group.split_once('\0').unwrap_or_default();
+/// Orders rows by day and currency, and within those by falling cost and duration.
+fn dearest_first(a: &CostRow, b: &CostRow) -> Ordering {
+    a.day
+        .cmp(&b.day)
+        .then_with(|| a.currency.cmp(&b.currency))
+        .then(b.cost.total_cmp(&a.cost))
+        .then(b.duration_seconds.total_cmp(&a.duration_seconds))
+        .then_with(|| a.key.cmp(&b.key))
+}
+
+fn cost_row(group: Group, total: Total) -> CostRow {
     let money = |units: u128| units as f64 / UNITS;
+    let cost = total.categories.iter().fold(0, |sum, (_, units)| units.saturating_add(sum));
     CostRow {
-        key: if key.is_empty() { UNATTRIBUTED } else { key }.into(),
-        day: day.map(date),
-        currency: currency.into(),
-        cost: money(total.categories.iter().fold(0, |sum, (_, units)| units.saturating_add(sum))),
+        key: if group.value.is_empty() { UNATTRIBUTED.into() } else { group.value },
+        day: group.day.map(date),
+        currency: group.currency,
+        cost: money(cost),
         actions: total.actions,
         duration_seconds: total.duration_us as f64 / 1e6,
         cpu_seconds: total.cpu_us as f64 / 1e6,

@@ -1,9 +1,9 @@
-//! What the history writes to the log. These types are stored: see [`log::encode`] before changing one.
+//! What the history writes to the log. All these types are stored as parts of an [`Event`], under its version.
 //!
 //! An event holds all that its index keys, totals and SQL rows are made from, so that they come out the same whatever
 //! the settings are later.
 
-use crate::storage::log::{self, Record, Topic};
+use crate::storage::log::{Body, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
 /// Far above any real label. It keeps keys and values within what sled handles well.
@@ -16,6 +16,14 @@ pub enum Event {
     /// The attachment is a series of [`Lookup`].
     Traffic(Box<Traffic>),
     Request(Box<Request>),
+}
+
+impl Stored for Event {
+    const VERSION: u8 = 1;
+}
+
+impl Body for Event {
+    const TOPIC: Topic = Topic::History;
 }
 
 /// An invocation has asked for an execution that is in flight.
@@ -130,9 +138,18 @@ impl Lookup<'_> {
 }
 
 impl Event {
-    /// `None` for another domain's record, or a damaged one.
+    /// The event in a record. `None` for another domain's record, and for a damaged one, which is reported.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::History).then(|| log::decode(&record.body).ok())?
+        record.decode()
+    }
+
+    /// The id of the execution that the event is about, if any.
+    pub fn execution_id(&self) -> Option<&String> {
+        match self {
+            Self::Execution(execution) => Some(&execution.id),
+            Self::Request(request) => Some(&request.id),
+            Self::Traffic(_) => None,
+        }
     }
 
     pub fn invocation(&self) -> &Invocation {

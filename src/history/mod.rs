@@ -8,9 +8,11 @@ mod forward;
 #[cfg(test)]
 mod fuzz;
 mod hierarchy;
+mod index;
 mod invocation;
 mod lookups;
 mod sql;
+mod totals;
 mod traffic;
 mod usage;
 mod view;

@@ -4,14 +4,14 @@ use super::event::{self, Counts, Event, Invocation, Lookup, Work, label};
 
 use super::History;
 use super::invocation::claimed_user;
+use super::lookups::pack;
 use super::usage::Usage;
 use crate::base::background::Notifier;
 use crate::base::clock::Clock;
 
 use crate::proto::raw::RequestMetadata;
 use crate::proto::{buildyard, reapi};
-use crate::storage::log::{self, Entry, Store, Topic};
-use bincode::Options;
+use crate::storage::log::{self, Entry, Store};
 use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -126,14 +126,7 @@ impl Traffic {
         let batches = active.into_iter().filter_map(|gathered| gathered.lock().take());
         let tickets: Vec<_> = batches
             .map(|(traffic, lookups)| {
-                let body = log::encode(&Event::Traffic(traffic.into())).into();
-                self.store.append(Entry {
-                    topic: Topic::History,
-                    key: None,
-                    body,
-                    attachment: lookups,
-                    is_counted: false,
-                })
+                self.store.append(Entry { attachment: lookups, ..Entry::new(&Event::Traffic(traffic.into())) })
             })
             .collect();
         let failures: Vec<_> = tickets.into_iter().filter_map(|ticket| ticket.wait().err()).collect();
@@ -197,8 +190,7 @@ impl Recorder {
         }
         let (hash, size) = (const_hex::decode(&action.hash).unwrap_or_default(), action.size_bytes as u64);
         let lookup = Lookup { after_ms, outcome, mnemonic: self.mnemonic, target: &target, hash: &hash, size };
-        // Writing to a vector cannot fail.
-        let _ = bincode::options().serialize_into(&mut gathered.lookups, &lookup);
+        pack(&lookup, &mut gathered.lookups);
         if let Some((original, expenses)) = avoided {
             let mnemonic = label(&gathered.counts[self.mnemonic].0);
             gathered.avoided.push(Work { target, mnemonic, worker: label(&original.worker), expenses });

@@ -1,9 +1,10 @@
-//! A build, and the events that change it. These types are stored: see [`crate::storage::log::encode`] before changing one.
+//! A build, and the events that change it. These types are stored, each under the version of every
+//! [`Stored`] type that holds it.
 
 use super::Error;
 use crate::base::text::quote;
 use crate::storage::leases::{Key, Subject};
-use crate::storage::log::{self, Record, Topic};
+use crate::storage::log::{Body, KeyPart, ReadKeyPart, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
 /// 2010-01-01, from which ids count.
@@ -13,6 +14,22 @@ const ID_STEP: i64 = 16;
 /// Later ones are lower.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Id(pub i64);
+
+impl Stored for Id {
+    const VERSION: u8 = 1;
+}
+
+impl KeyPart for Id {
+    fn write(&self, key: &mut Vec<u8>) {
+        self.0.write(key);
+    }
+}
+
+impl ReadKeyPart<'_> for Id {
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        i64::read(key).map(Self)
+    }
+}
 
 impl Id {
     pub fn next(now_ms: u64, last: Option<Self>) -> Self {
@@ -108,6 +125,10 @@ pub struct Request {
     pub first_key: Option<Key>,
 }
 
+impl Stored for Request {
+    const VERSION: u8 = 1;
+}
+
 /// All that changes, and the little that every change needs. It is small.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
@@ -176,6 +197,10 @@ pub struct Report {
     pub tags: Vec<String>,
 }
 
+impl Stored for Report {
+    const VERSION: u8 = 1;
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Event {
     pub id: Id,
@@ -186,9 +211,17 @@ pub struct Event {
     pub report: Option<Report>,
 }
 
+impl Stored for Event {
+    const VERSION: u8 = 1;
+}
+
+impl Body for Event {
+    const TOPIC: Topic = Topic::Queue;
+}
+
 impl Event {
-    /// `None` for another domain's record, or a damaged one.
+    /// The event in a record. `None` for another domain's record, and for a damaged one, which is reported.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::Queue).then(|| log::decode(&record.body).ok())?
+        record.decode()
     }
 }

@@ -8,7 +8,6 @@ use super::{Error, Queue, input, searching};
 use crate::access::Caller;
 use crate::base::background::to_the_end;
 use crate::proto::buildyard as wire;
-use crate::storage::log::{self, Change};
 use futures_util::future::join_all;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,8 +44,9 @@ impl Queue {
         let is_paused = request.is_paused.ok_or_else(|| Error::Invalid("is_paused is not set".into()))?;
         to_the_end(async move {
             let _lock = queue.stripe(name.as_bytes()).lock.lock().await;
-            let change = Change { key: [PAUSED, name.as_bytes()].concat(), value: is_paused.then(|| log::encode(&())) };
-            queue.store.change(vec![change]).outcome().await?;
+            let key = PAUSED.key(&name);
+            let stored = if is_paused { queue.store.put(key, &()) } else { queue.store.remove([key]) };
+            stored.outcome().await?;
             if is_paused {
                 queue.paused.lock().insert(name)
             } else {

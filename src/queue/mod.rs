@@ -30,7 +30,7 @@ use crate::base::clock::Clock;
 use crate::history::SqlTables;
 use crate::proto::buildyard::BucketStatus;
 use crate::storage::leases::{Leases, Subject};
-use crate::storage::log::{self, Store, Table, View};
+use crate::storage::log::{self, Store, UnlessDamaged, View};
 use build::{Id, Phase, Role};
 use config::{Buckets, Sources};
 use hashbrown::HashSet;
@@ -38,7 +38,7 @@ use parking_lot::Mutex;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
-use tables::{List, PAUSED};
+use tables::BuildList;
 use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
 use writing::{STRIPES, Stripe};
@@ -96,13 +96,10 @@ impl Queue {
             refreshed.refresh(None);
             Ok::<_, Infallible>(())
         });
-        let paused = store
-            .log
-            .scan(Table::State, PAUSED, b"")
-            .map(|item| item.map(|(name, _)| String::from_utf8_lossy(&name).into()));
+        let tables = tables::Tables(&store.log);
         let queue = Arc::new(Self {
-            paused: Mutex::new(paused.collect::<Result<_, _>>()?),
-            last_id: Mutex::new(tables::Tables(&store.log).newest(&List::All.prefix(), Id(0))?),
+            paused: Mutex::new(tables.paused_buckets()?.into_iter().collect()),
+            last_id: Mutex::new(tables.newest(&BuildList::all(), Id(0))?),
             store,
             leases,
             clock,
@@ -126,12 +123,12 @@ impl Queue {
     fn take_up(self: &Arc<Self>) -> Result<(), Error> {
         let tables = self.tables();
         for bucket in tables.buckets()? {
-            let unfinished = tables.count(List::Unfinished(&bucket))?;
+            let unfinished = tables.count(&BuildList::unfinished(&bucket))?;
             self.depths.update(&bucket, |depth| depth.waiting = unfinished as i64);
         }
         for (subject, lease) in self.leases.all() {
             let Subject::Build(id) = subject else { continue };
-            match tables.progress(Id(id))?.filter(|progress| progress.phase.key() == Some(lease.key)) {
+            match tables.progress(Id(id)).unless_damaged()?.filter(|progress| progress.phase.key() == Some(lease.key)) {
                 Some(progress) => {
                     self.depths.count_move(&progress.bucket, Some(Phase::Free), progress.phase);
                     self.await_expiry(Id(id), lease.key);
@@ -148,12 +145,18 @@ impl Queue {
         let (tables, mut ids) = (self.tables(), Vec::new());
         let latest_ms = self.now_ms().saturating_sub(self.timeout.as_millis() as u64);
         for bucket in self.depths.buckets() {
-            let (prefix, mut from) = (List::Unfinished(&bucket).prefix(), Id(i64::MAX));
+            let unfinished = BuildList::unfinished(&bucket);
+            let mut from = Id(i64::MAX);
             while ids.len() < TIMEOUT_GROUP
-                && let Some(id) = tables.oldest(&prefix, from)?
-                && tables.progress(id)?.is_some_and(|progress| progress.created_ms <= latest_ms)
+                && let Some(id) = tables.oldest(&unfinished, from)?
             {
-                ids.push(id);
+                match tables.progress(id) {
+                    Ok(Some(progress)) if progress.created_ms <= latest_ms => ids.push(id),
+                    Ok(_) => break,
+                    // A damaged build has been reported, and must not hold up the others.
+                    Err(log::Error::Damaged(_)) => {}
+                    Err(error) => return Err(error.into()),
+                }
                 from = Id(id.0 - 1);
             }
         }

@@ -237,7 +237,7 @@ impl Trial {
         for stripe in &self.queue.stripes {
             drop(stripe.lock.lock().await);
         }
-        self.queue.store.change(Vec::new()).outcome().await.unwrap();
+        self.queue.store.barrier().outcome().await.unwrap();
         self.queue = start(self.queue.store.clone(), &self.clock);
     }
 }

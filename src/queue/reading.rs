@@ -5,6 +5,7 @@ use super::tables::Tables;
 use super::{Error, Queue};
 use crate::proto::buildyard as wire;
 use crate::storage::leases::Lease;
+use crate::storage::log;
 
 #[derive(Clone)]
 pub struct Build {
@@ -57,6 +58,14 @@ impl Queue {
             report,
             stored_phase,
         }))
+    }
+
+    /// Like [`Self::load`], for a walk through a list. A damaged build has been reported, and must not hide the others.
+    pub(super) fn load_listed(&self, id: Id) -> Result<Option<Build>, Error> {
+        match self.load(id) {
+            Err(Error::Store(log::Error::Damaged(_))) => Ok(None),
+            outcome => outcome,
+        }
     }
 
     pub(super) fn show(

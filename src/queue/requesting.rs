@@ -58,7 +58,8 @@ impl Queue {
             if let Some(hash) = operation {
                 let reader = queue.clone();
                 let first =
-                    blocking(move || reader.tables().operation(hash)?.map_or(Ok(None), |id| reader.load(id))).await?;
+                    blocking(move || reader.tables().build_of_operation(hash)?.map_or(Ok(None), |id| reader.load(id)))
+                        .await?;
                 if let Some(first) =
                     first.filter(|first| queue.now_ms() < first.progress.created_ms + OPERATION_LIFE_MS)
                 {

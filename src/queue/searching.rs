@@ -2,7 +2,7 @@
 
 use super::build::{CancelationReason, Ending, FailureReason, Id, Phase, Role, Status, Verdict};
 use super::reading::Build;
-use super::tables::List;
+use super::tables::BuildList;
 use super::{Error, Queue, input};
 use crate::access::{Caller, Need};
 use crate::base::background::blocking;
@@ -22,21 +22,21 @@ const PEEK: char = 'p';
 /// The ids that are in any of some lists.
 struct Union<'a> {
     queue: &'a Queue,
-    /// Each list's prefix, and what was last found in it. A list that has ended is gone.
-    lists: Vec<(Vec<u8>, Option<Id>)>,
+    /// Each list, and what was last found in it. A list that has ended is gone.
+    lists: Vec<(BuildList, Option<Id>)>,
 }
 
 impl<'a> Union<'a> {
-    fn new<'b>(queue: &'a Queue, lists: impl IntoIterator<Item = List<'b>>) -> Self {
-        Self { queue, lists: lists.into_iter().map(|list| (list.prefix(), None)).collect() }
+    fn new(queue: &'a Queue, lists: impl IntoIterator<Item = BuildList>) -> Self {
+        Self { queue, lists: lists.into_iter().map(|list| (list, None)).collect() }
     }
 
     /// The first from `from` on. Calls must go in one direction.
     fn seek(&mut self, from: Id, oldest_first: bool) -> Result<Option<Id>, Error> {
         let tables = self.queue.tables();
-        for (prefix, head) in &mut self.lists {
+        for (list, head) in &mut self.lists {
             if head.is_none_or(|head| if oldest_first { head > from } else { head < from }) {
-                *head = if oldest_first { tables.oldest(prefix, from)? } else { tables.newest(prefix, from)? };
+                *head = if oldest_first { tables.oldest(list, from)? } else { tables.newest(list, from)? };
             }
         }
         self.lists.retain(|(_, head)| head.is_some());
@@ -57,7 +57,7 @@ impl FreeBuilds<'_> {
         while let Some(id) = self.unfinished.seek(self.from, true)? {
             self.from = Id(id.0 - 1);
             if queue.leases.current(&id.subject()).is_none()
-                && let Some(build) = queue.load(id)?.filter(|build| build.progress.phase == Phase::Free)
+                && let Some(build) = queue.load_listed(id)?.filter(|build| build.progress.phase == Phase::Free)
             {
                 return Ok(Some(build));
             }
@@ -156,7 +156,7 @@ impl Queue {
     }
 
     pub(super) fn free_builds(&self, buckets: &[String], from: Id) -> FreeBuilds<'_> {
-        FreeBuilds { unfinished: Union::new(self, buckets.iter().map(|name| List::Unfinished(name))), from }
+        FreeBuilds { unfinished: Union::new(self, buckets.iter().map(|name| BuildList::unfinished(name))), from }
     }
 
     pub async fn peek(
@@ -194,13 +194,16 @@ impl Queue {
         let (turn, queue) = (self.searches.clone().acquire_owned().await, self.clone());
         blocking(move || {
             let _turn = turn;
-            let mut unions: Vec<_> = request.tag.iter().map(|tag| Union::new(&queue, [List::Tag(tag)])).collect();
+            let mut unions: Vec<_> =
+                request.tag.iter().map(|tag| Union::new(&queue, [BuildList::with_tag(tag)])).collect();
             match &buckets {
                 Some(names) => unions.push(Union::new(
                     &queue,
-                    names.iter().map(|name| if is_unfinished { List::Unfinished(name) } else { List::Bucket(name) }),
+                    names.iter().map(|name| {
+                        if is_unfinished { BuildList::unfinished(name) } else { BuildList::in_bucket(name) }
+                    }),
                 )),
-                None if unions.is_empty() => unions.push(Union::new(&queue, [List::All])),
+                None if unions.is_empty() => unions.push(Union::new(&queue, [BuildList::all()])),
                 None => {}
             }
             for _ in 0..EFFORT {
@@ -211,7 +214,8 @@ impl Queue {
                     from = id;
                 }
                 if from == start || unions.len() == 1 {
-                    if queue.load(from)?.filter(&passes).is_some_and(|build| !page.add(queue.show(build, false))) {
+                    if queue.load_listed(from)?.filter(&passes).is_some_and(|build| !page.add(queue.show(build, false)))
+                    {
                         return Ok(page.reply);
                     }
                     from = Id(from.0 + 1);

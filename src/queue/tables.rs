@@ -1,195 +1,217 @@
-//! The queue's keys in the store, and the view that keeps them in step with the log.
+//! The queue's tables in the store, and the view that keeps them in step with the log.
 //!
-//! All are state, since an unfinished build outlives its events. A build's keys go when retention takes the event that
+//! All are state, since an unfinished build outlives its events. A build's rows go when retention takes the event that
 //! ended it.
 
 use super::build::{Event, Id, Progress, Report, Request};
-use crate::storage::log::{self, Error, Log, Record, Table, View, Writer};
-use serde::de::DeserializeOwned;
+use crate::storage::log::{
+    Error, KeysOnly, Layout, Log, LongKey, LongTable, Name, Record, RowKey, StateSpace, Stored, Table, UnlessDamaged,
+    View, Writer,
+};
 use serde::{Deserialize, Serialize};
-use std::time::Duration;
 
-/// sled's values must stay small.
-const CHUNK: usize = 3000;
-const BUILDS: u8 = b'q';
-const OPERATIONS: u8 = b'p';
-const PROGRESS: u8 = 0;
-const REQUEST: u8 = 1;
-const REPORT: u8 = 2;
-pub const PAUSED: &[u8] = b"z";
+/// A hash of text that may be too long for a key.
+pub type TextHash = [u8; 16];
 
-/// A key is a list's prefix and an id.
-#[derive(Clone, Copy)]
-pub enum List<'a> {
-    All,
-    Bucket(&'a str),
-    Unfinished(&'a str),
-    Tag(&'a str),
+// The three parts of a build share a key space, so that they lie side by side. What follows the id tells them apart.
+const STATES: Table<(Id, [u8; 3]), StateRow> = Table::state(StateSpace::Builds);
+const REQUESTS: LongTable<(Id, u8), Request> = LongTable::state(StateSpace::Builds, Layout::EndsShort);
+const REPORTS: LongTable<(Id, u8), Report> = LongTable::state(StateSpace::Builds, Layout::EndsShort);
+
+fn state_key(id: Id) -> RowKey<StateRow> {
+    STATES.key((id, [0; 3]))
 }
 
+fn request_key(id: Id) -> LongKey<Request> {
+    REQUESTS.key((id, 1))
+}
+
+fn report_key(id: Id) -> LongKey<Report> {
+    REPORTS.key((id, 2))
+}
+
+const BY_BUCKET: Table<(Name, Id), ()> = Table::state(StateSpace::BuildsByBucket);
+const UNFINISHED: Table<(Name, Id), ()> = Table::state(StateSpace::UnfinishedBuilds);
+const BY_TAG: Table<(TextHash, Id), ()> = Table::state(StateSpace::BuildsByTag);
+/// The latest build of each [`Request::operation`].
+const BY_OPERATION: Table<TextHash, Id> = Table::state(StateSpace::BuildsByOperation);
+/// The names of the buckets that are paused. No event stands behind these rows.
+pub const PAUSED: Table<&str, ()> = Table::state(StateSpace::PausedBuckets);
+
+/// The changing part of a build.
 #[derive(Serialize, Deserialize)]
-struct Row {
-    /// Of the event that it is from.
+struct StateRow {
+    /// The sequence number of the event that it is from.
     sequence: u64,
     progress: Progress,
 }
 
-pub fn hash(text: &str) -> [u8; 16] {
+impl Stored for StateRow {
+    const VERSION: u8 = 1;
+}
+
+pub fn hash(text: &str) -> TextHash {
     blake3::hash(text.as_bytes()).as_bytes().first_chunk().copied().unwrap_or_default()
 }
 
-impl List<'_> {
-    pub fn prefix(self) -> Vec<u8> {
-        match self {
-            Self::All => vec![BUILDS],
-            Self::Bucket(name) => [b"k", name.as_bytes(), &[0]].concat(),
-            Self::Unfinished(name) => [b"o", name.as_bytes(), &[0]].concat(),
-            Self::Tag(tag) => [&b"g"[..], &hash(tag)].concat(),
-        }
+/// A list of builds, the newest first.
+pub struct BuildList(Table<Id, KeysOnly>);
+
+impl BuildList {
+    pub fn all() -> Self {
+        Self(STATES.groups())
     }
 
-    fn key(self, id: Id) -> Vec<u8> {
-        [&self.prefix()[..], &id.0.to_be_bytes()].concat()
+    pub fn in_bucket(bucket: &str) -> Self {
+        Self(BY_BUCKET.within(Name(bucket)).keys())
+    }
+
+    pub fn unfinished(bucket: &str) -> Self {
+        Self(UNFINISHED.within(Name(bucket)).keys())
+    }
+
+    pub fn with_tag(tag: &str) -> Self {
+        Self(BY_TAG.within(hash(tag)).keys())
     }
 }
 
-fn id_in(rest: &[u8]) -> Option<Id> {
-    Some(Id(i64::from_be_bytes(*rest.first_chunk()?)))
-}
-
-fn chunk_key(id: Id, part: u8, number: u16) -> Vec<u8> {
-    [&List::All.key(id)[..], &[part], &number.to_be_bytes()].concat()
-}
-
-fn operation_key(hash: [u8; 16]) -> Vec<u8> {
-    [&[OPERATIONS][..], &hash].concat()
-}
-
-/// A short chunk is the last.
-fn joined<T: DeserializeOwned>(chunk: impl Fn(u16) -> Result<Option<bytes::Bytes>, Error>) -> Result<Option<T>, Error> {
-    let mut encoded = Vec::new();
-    for number in 0..=u16::MAX {
-        let Some(chunk) = chunk(number)? else { return Ok(None) };
-        encoded.extend_from_slice(&chunk);
-        if chunk.len() < CHUNK {
-            break;
-        }
-    }
-    log::decode(&encoded).map(Some)
-}
-
-/// Reads the tables. It waits for the disk.
+/// Reads the tables. Every method waits for the disk.
 #[derive(Clone, Copy)]
 pub struct Tables<'a>(pub &'a Log);
 
 impl Tables<'_> {
     pub fn progress(self, id: Id) -> Result<Option<Progress>, Error> {
-        Ok(self.0.get::<Row>(Table::State, &chunk_key(id, PROGRESS, 0))?.map(|row| row.progress))
+        Ok(self.0.get(&state_key(id))?.map(|row| row.progress))
     }
 
     pub fn request(self, id: Id) -> Result<Option<Request>, Error> {
-        joined(|number| self.0.get(Table::State, &chunk_key(id, REQUEST, number)))
+        self.0.get_long(&request_key(id))
     }
 
     pub fn report(self, id: Id) -> Result<Report, Error> {
-        Ok(joined(|number| self.0.get(Table::State, &chunk_key(id, REPORT, number)))?.unwrap_or_default())
+        Ok(self.0.get_long(&report_key(id))?.unwrap_or_default())
     }
 
-    pub fn operation(self, hash: [u8; 16]) -> Result<Option<Id>, Error> {
-        self.0.get(Table::State, &operation_key(hash))
+    /// The latest build that was made for an operation.
+    pub fn build_of_operation(self, operation: TextHash) -> Result<Option<Id>, Error> {
+        self.0.get(&BY_OPERATION.key(operation))
     }
 
-    /// The newest in the list with this prefix that is `from` or older.
-    pub fn newest(self, prefix: &[u8], from: Id) -> Result<Option<Id>, Error> {
-        Ok(self
-            .0
-            .scan(Table::State, prefix, &from.0.to_be_bytes())
-            .next()
-            .transpose()?
-            .and_then(|(rest, _)| id_in(&rest)))
+    /// The newest build in `list` that is `from` or older.
+    pub fn newest(self, list: &BuildList, from: Id) -> Result<Option<Id>, Error> {
+        list.0.first_key_from(self.0, from)
     }
 
-    /// The oldest that is `from` or newer.
-    pub fn oldest(self, prefix: &[u8], from: Id) -> Result<Option<Id>, Error> {
-        let last = self.0.last_up_to(Table::State, prefix, &from.0.to_be_bytes())?;
-        Ok(last.filter(|_| from.0 >= 0).and_then(|rest| id_in(&rest)))
+    /// The oldest build in `list` that is `from` or newer.
+    pub fn oldest(self, list: &BuildList, from: Id) -> Result<Option<Id>, Error> {
+        // As a key, a negative number would sort after every id.
+        if from.0 < 0 { Ok(None) } else { list.0.last_key_up_to(self.0, from) }
     }
 
-    pub fn count(self, list: List<'_>) -> Result<u64, Error> {
-        self.0.scan(Table::State, &list.prefix(), b"").try_fold(0, |count, item| item.map(|_| count + 1))
+    pub fn count(self, list: &BuildList) -> Result<u64, Error> {
+        let mut count = 0;
+        for row in list.0.scan(self.0) {
+            row?;
+            count += 1;
+        }
+        Ok(count)
     }
 
     /// The buckets that have builds.
     pub fn buckets(self) -> Result<Vec<String>, Error> {
-        let (mut names, mut from) = (Vec::new(), Vec::new());
-        while let Some((rest, _)) = self.0.scan(Table::State, b"k", &from).next().transpose()? {
-            let name = rest.split(|&byte| byte == 0).next().unwrap_or_default();
-            from = [name, &[1]].concat();
-            names.push(String::from_utf8_lossy(name).into());
+        BY_BUCKET.names(self.0, usize::MAX)
+    }
+
+    pub fn paused_buckets(self) -> Result<Vec<String>, Error> {
+        let mut names = Vec::new();
+        for row in PAUSED.scan(self.0) {
+            // A damaged key has been reported.
+            if let Ok(name) = row?.key() {
+                names.push(name.to_owned());
+            }
         }
         Ok(names)
     }
 }
 
-pub struct QueueView;
-
-fn put_chunks(tables: &mut Writer, id: Id, part: u8, value: &impl Serialize) -> Result<(), Error> {
-    let encoded = bytes::Bytes::from(log::encode(value));
-    (0..=encoded.len() / CHUNK).try_for_each(|number| {
-        let chunk = encoded.slice(number * CHUNK..encoded.len().min((number + 1) * CHUNK));
-        tables.put(Table::State, &chunk_key(id, part, number as u16), &chunk)
-    })
+fn tag_keys<'a>(id: Id, request: Option<&'a Request>, report: Option<&'a Report>) -> impl Iterator<Item = RowKey<()>> {
+    let request_tags = request.into_iter().flat_map(|request| &request.tags);
+    let report_tags = report.into_iter().flat_map(|report| &report.tags);
+    request_tags.chain(report_tags).map(move |tag| BY_TAG.key((hash(tag), id)))
 }
 
+pub struct QueueView;
+
 impl View for QueueView {
-    /// Readers start from a list or the row, so those come after what they lead to.
+    /// Readers start from a list or from the state's row, so those are written after what they lead to.
     fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), Error> {
-        let Some(Event { id, mut progress, request, report }) = Event::of(record) else { return Ok(()) };
-        let row_key = chunk_key(id, PROGRESS, 0);
-        let stored = tables.get::<Row>(Table::State, &row_key)?;
-        request.iter().try_for_each(|request| put_chunks(tables, id, REQUEST, request))?;
-        report.iter().try_for_each(|report| put_chunks(tables, id, REPORT, report))?;
-        match stored.filter(|row| row.sequence >= record.sequence) {
-            Some(later) => progress = later.progress,
-            None => {
-                tables.put(Table::State, &row_key, &Row { sequence: record.sequence, progress: progress.clone() })?
+        let Some(Event { id, progress, request, report }) = Event::of(record) else { return Ok(()) };
+        if let Some(request) = &request {
+            tables.put_long(&request_key(id), request, record.time_ms())?;
+        }
+        if let Some(report) = &report {
+            tables.put_long(&report_key(id), report, record.time_ms())?;
+        }
+        let state_key = state_key(id);
+        let StateRow { progress, .. } = match tables.get(&state_key).unless_damaged()? {
+            // In a replay, the row may be from a later event.
+            Some(stored) if stored.sequence >= record.sequence => stored,
+            _ => {
+                let row = StateRow { sequence: record.sequence, progress };
+                tables.put(&state_key, &row)?;
+                row
+            }
+        };
+        for key in tag_keys(id, request.as_ref(), report.as_ref()) {
+            tables.put(&key, &())?;
+        }
+        let unfinished_key = UNFINISHED.key((Name(&progress.bucket), id));
+        if progress.phase.is_over() {
+            tables.remove(&unfinished_key)?;
+        }
+
+        // The rest is for a build's first event.
+        let Some(request) = request else { return Ok(()) };
+        if let Some(operation) = request.operation {
+            let key = BY_OPERATION.key(operation);
+            if tables.get(&key).unless_damaged()?.is_none_or(|earlier| id < earlier) {
+                tables.put(&key, &id)?;
             }
         }
-        let tags = request.iter().flat_map(|it| &it.tags).chain(report.iter().flat_map(|it| &it.tags));
-        tags.into_iter().try_for_each(|tag| tables.put(Table::State, &List::Tag(tag).key(id), &()))?;
-        let unfinished = List::Unfinished(&progress.bucket).key(id);
-        if progress.phase.is_over() {
-            tables.remove(Table::State, &unfinished)?;
+        tables.put(&BY_BUCKET.key((Name(&progress.bucket), id)), &())?;
+        if !progress.phase.is_over() {
+            tables.put(&unfinished_key, &())?;
         }
-        let Some(request) = request else { return Ok(()) };
-        if let Some(key) = request.operation.map(operation_key)
-            && tables.get::<Id>(Table::State, &key)?.is_none_or(|earlier| id < earlier)
-        {
-            tables.put(Table::State, &key, &id)?;
-        }
-        tables.put(Table::State, &List::Bucket(&progress.bucket).key(id), &())?;
-        if progress.phase.is_over() { Ok(()) } else { tables.put(Table::State, &unfinished, &()) }
+        Ok(())
     }
 
     fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), Error> {
-        for Event { id, progress, report, .. } in
-            records.iter().filter_map(Event::of).filter(|event| event.progress.phase.is_over())
-        {
-            let request: Option<Request> = joined(|number| tables.get(Table::State, &chunk_key(id, REQUEST, number)))?;
-            let tags = request.iter().flat_map(|it| &it.tags).chain(report.iter().flat_map(|it| &it.tags));
-            let lists = tags.map(|tag| List::Tag(tag)).chain([List::Bucket(&progress.bucket)]);
-            lists.into_iter().try_for_each(|list| tables.remove(Table::State, &list.key(id)))?;
-            if let Some(key) = request.and_then(|request| request.operation).map(operation_key)
-                && tables.get(Table::State, &key)? == Some(id)
+        for record in records {
+            if let Some(event) = Event::of(record)
+                && event.progress.phase.is_over()
             {
-                tables.remove(Table::State, &key)?;
+                remove_build(&event, tables)?;
             }
-            tables.remove_some(Table::State, chunk_key(id, PROGRESS, 0)..chunk_key(id, u8::MAX, 0), usize::MAX)?;
         }
         Ok(())
     }
+}
 
-    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), Error> {
-        Ok(())
+/// Removes all rows of the build that `last_event` has ended.
+fn remove_build(last_event: &Event, tables: &mut Writer) -> Result<(), Error> {
+    let id = last_event.id;
+    let request = tables.log().get_long(&request_key(id)).unless_damaged()?;
+    for key in tag_keys(id, request.as_ref(), last_event.report.as_ref()) {
+        tables.remove(&key)?;
     }
+    tables.remove(&BY_BUCKET.key((Name(&last_event.progress.bucket), id)))?;
+    if let Some(operation) = request.and_then(|request| request.operation) {
+        let key = BY_OPERATION.key(operation);
+        if tables.get(&key).unless_damaged()? == Some(id) {
+            tables.remove(&key)?;
+        }
+    }
+    tables.remove(&state_key(id))?;
+    tables.remove_long(&request_key(id))?;
+    tables.remove_long(&report_key(id))
 }

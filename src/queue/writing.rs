@@ -5,7 +5,7 @@ use super::reading::Build;
 use super::{Error, Queue};
 use crate::base::background::{blocking, to_the_end};
 use crate::storage::leases::Key;
-use crate::storage::log::{self, Entry, Topic};
+use crate::storage::log::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Mutex, Notify};
@@ -85,14 +85,7 @@ impl Queue {
         }
         let (request, report) =
             (is_new.then(|| build.request.clone()), Some(build.report.clone()).filter(|it| *it != Report::default()));
-        let body = log::encode(&Event { id, progress: build.progress.clone(), request, report }).into();
-        let logged = self.store.append(Entry {
-            topic: Topic::Queue,
-            key: None,
-            body,
-            attachment: Default::default(),
-            is_counted: false,
-        });
+        let logged = self.store.append(Entry::new(&Event { id, progress: build.progress.clone(), request, report }));
         let logged = logged.outcome().await;
         if let Some((key, ticket)) = acquired {
             // Should only the lease have failed, it holds until a restart.

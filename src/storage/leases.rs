@@ -2,140 +2,217 @@
 //! each change is written through to the store.
 
 use crate::base::clock::Clock;
-use crate::storage::log::{self, Change, Store, Table, Ticket};
+use crate::storage::log::{self, KeyPart, ReadKeyPart, StateSpace, Store, Stored, Table, Ticket};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
-const PREFIX: &[u8] = b"l";
-/// Waiters look at the clock this often, because it may step.
-const LONGEST_NAP: Duration = Duration::from_secs(1);
+const LEASES: Table<SubjectKey, Lease> = Table::state(StateSpace::Leases);
+/// Waiters look at the clock at least this often, because it may step.
+const MAX_SLEEP: Duration = Duration::from_secs(1);
 
-/// What is leased. This is stored.
+/// What is leased.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Execution(u128),
     Build(i64),
-    /// These two begin with the name of their graph.
+    /// A data build's request, by the name of its graph and its id.
     Request(String, u128),
+    /// A partition, by the name of its graph and its own.
     Partition(String, String),
+}
+
+/// A subject is a key, which no upgrade can rewrite. So it can only gain variants, at its end.
+impl Stored for Subject {
+    const VERSION: u8 = 1;
+}
+
+/// A subject as a key: borrowed for a write, and owned when a scan reads it back.
+type SubjectKey<'a> = Cow<'a, Subject>;
+
+impl KeyPart for SubjectKey<'_> {
+    fn write(&self, key: &mut Vec<u8>) {
+        key.extend(log::encode::<Subject>(self));
+    }
+}
+
+impl ReadKeyPart<'_> for SubjectKey<'_> {
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        log::decode(std::mem::take(key)).ok().map(Cow::Owned)
+    }
 }
 
 /// The holder's proof, new for each lease. It fits a positive 32-bit integer.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Key(pub u32);
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Lease {
-    pub key: Key,
-    /// It must be short.
-    pub holder: String,
-    /// Like the next, it counts from the Unix epoch.
-    pub expiry: Duration,
-    pub renewed: Duration,
-}
-
-impl Lease {
-    /// If the clock has stepped back past the last renewal, the lease goes back with it. So it never has longer to run
-    /// than it was given.
-    fn follow(&mut self, now: Duration) -> &mut Self {
-        let step = self.renewed.saturating_sub(now);
-        (self.expiry, self.renewed) = (self.expiry.saturating_sub(step), self.renewed - step);
-        self
+impl Key {
+    /// A random key that differs from that of the lease before.
+    fn random_after(earlier: Option<Self>) -> Self {
+        loop {
+            let (random, ..) = uuid::Uuid::new_v4().as_fields();
+            let key = Self(random >> 1);
+            if key != Self(0) && Some(key) != earlier {
+                return key;
+            }
+        }
     }
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lease {
+    pub key: Key,
+    /// Who holds the lease. The name must be short.
+    pub holder: String,
+    /// When the lease ends, since the Unix epoch.
+    pub expiry: Duration,
+    /// When the lease was given or last renewed, since the Unix epoch.
+    pub renewed: Duration,
+}
+
+impl Stored for Lease {
+    const VERSION: u8 = 1;
+}
+
+impl Lease {
+    /// If the clock has stepped back past the last renewal, moves the lease back with it. So a lease never has longer
+    /// to run than it was given.
+    fn follow_clock(&mut self, now: Duration) {
+        let step = self.renewed.saturating_sub(now);
+        self.expiry = self.expiry.saturating_sub(step);
+        self.renewed -= step;
+    }
+}
+
+/// A lease in memory.
+struct Held {
+    lease: Lease,
+    /// It is cancelled when the lease is released or replaced.
+    released: CancellationToken,
+}
+
+impl Held {
+    fn new(lease: Lease) -> Self {
+        Self { lease, released: CancellationToken::new() }
+    }
+}
+
+/// The one table of leases. A change holds at once, and its ticket tells when it is durable.
 pub struct Leases {
     store: Arc<Store>,
     clock: Clock,
-    /// Each with the signal of its end. An expired one stays until it is released or replaced.
-    table: Mutex<HashMap<Subject, (Lease, CancellationToken)>>,
+    /// An expired lease stays until it is released or replaced.
+    table: Mutex<HashMap<Subject, Held>>,
 }
 
-fn change(subject: &Subject, lease: Option<&Lease>) -> Vec<Change> {
-    vec![Change { key: [PREFIX, &log::encode(subject)].concat(), value: lease.map(log::encode) }]
-}
-
-/// A change holds at once. Its ticket tells when it is durable.
 impl Leases {
-    /// Each domain releases those that it no longer has a use for.
+    /// Reads the stored leases. Each domain then releases those that it no longer has a use for.
     pub fn open(store: Arc<Store>, clock: Clock) -> Result<Self, log::Error> {
         let mut table = HashMap::new();
-        for item in store.log.scan(Table::State, PREFIX, b"") {
-            let (subject, lease) = item?;
-            table.insert(log::decode(&subject)?, (log::decode(lease.as_ref())?, CancellationToken::new()));
+        for row in LEASES.scan(&store.log) {
+            let row = row?;
+            // A damaged lease has been reported, and counts as over.
+            if let Ok(subject) = row.key()
+                && let Ok(lease) = row.value()
+            {
+                table.insert(subject.into_owned(), Held::new(lease));
+            }
         }
         Ok(Self { store, clock, table: Mutex::new(table) })
     }
 
+    /// The subject's lease, unless it has expired.
     pub fn current(&self, subject: &Subject) -> Option<Lease> {
         self.last(subject).filter(|lease| lease.expiry > self.clock.now())
     }
 
-    /// It may have expired.
+    /// The subject's lease, even if it has expired.
     pub fn last(&self, subject: &Subject) -> Option<Lease> {
-        self.table.lock().get_mut(subject).map(|(lease, _)| lease.follow(self.clock.now()).clone())
-    }
-
-    /// Some may have expired.
-    pub fn all(&self) -> Vec<(Subject, Lease)> {
-        self.table.lock().iter().map(|(subject, (lease, _))| (subject.clone(), lease.clone())).collect()
-    }
-
-    /// `None` if someone holds it.
-    pub fn acquire(&self, subject: Subject, holder: &str, expiry: Duration) -> Option<(Key, Ticket)> {
         let mut table = self.table.lock();
-        let earlier = table.get_mut(&subject).map(|(lease, _)| &*lease.follow(self.clock.now()));
-        if earlier.is_some_and(|lease| lease.expiry > self.clock.now()) {
-            return None;
-        }
-        let mut keys = std::iter::repeat_with(|| Key(uuid::Uuid::new_v4().as_fields().0 >> 1));
-        let key = keys.find(|key| key.0 != 0 && earlier.is_none_or(|lease| lease.key != *key))?;
-        let lease = Lease { key, holder: holder.into(), expiry, renewed: self.clock.now() };
-        let ticket = self.store.change(change(&subject, Some(&lease)));
-        table.insert(subject, (lease, CancellationToken::new())).inspect(|(_, ended)| ended.cancel());
-        Some((key, ticket))
-    }
-
-    /// `None` if the lease with this key is over.
-    pub fn renew(&self, subject: &Subject, key: Key, expiry: Duration) -> Option<Ticket> {
-        let mut table = self.table.lock();
-        let (lease, _) =
-            table.get_mut(subject).filter(|(lease, _)| lease.key == key && lease.expiry > self.clock.now())?;
-        (lease.expiry, lease.renewed) = (expiry, self.clock.now());
-        Some(self.store.change(change(subject, Some(lease))))
-    }
-
-    /// After a restart, for a holder who could not renew while we were away.
-    pub fn revive(&self, subject: &Subject, expiry: Duration) -> Option<Lease> {
-        let mut table = self.table.lock();
-        let (lease, _) = table.get_mut(subject)?;
-        (lease.expiry, lease.renewed) = (expiry, self.clock.now());
-        self.store.change(change(subject, Some(lease)));
+        let lease = &mut table.get_mut(subject)?.lease;
+        lease.follow_clock(self.clock.now());
         Some(lease.clone())
     }
 
-    /// Also for a lease that has expired. `None` if the subject has no lease with this key.
+    /// All leases, also those that have expired.
+    pub fn all(&self) -> Vec<(Subject, Lease)> {
+        self.table.lock().iter().map(|(subject, held)| (subject.clone(), held.lease.clone())).collect()
+    }
+
+    /// Gives a new lease. `None` if someone holds the subject.
+    pub fn acquire(&self, subject: Subject, holder: &str, expiry: Duration) -> Option<(Key, Ticket)> {
+        let mut table = self.table.lock();
+        let mut earlier_key = None;
+        if let Some(Held { lease: earlier, .. }) = table.get_mut(&subject) {
+            earlier.follow_clock(self.clock.now());
+            if earlier.expiry > self.clock.now() {
+                return None;
+            }
+            earlier_key = Some(earlier.key);
+        }
+        let key = Key::random_after(earlier_key);
+        let lease = Lease { key, holder: holder.into(), expiry, renewed: self.clock.now() };
+        let ticket = self.store.put(LEASES.key(Cow::Borrowed(&subject)), &lease);
+        if let Some(replaced) = table.insert(subject, Held::new(lease)) {
+            replaced.released.cancel();
+        }
+        Some((key, ticket))
+    }
+
+    /// Moves a lease's expiry. `None` if the lease with this key is over.
+    pub fn renew(&self, subject: &Subject, key: Key, expiry: Duration) -> Option<Ticket> {
+        let mut table = self.table.lock();
+        let lease = &mut table.get_mut(subject)?.lease;
+        if lease.key != key || lease.expiry <= self.clock.now() {
+            return None;
+        }
+        Some(self.extend(subject, lease, expiry))
+    }
+
+    /// Renews a lease even if it has expired, for a holder who could not renew it while the daemon was stopped.
+    pub fn revive(&self, subject: &Subject, expiry: Duration) -> Option<Lease> {
+        let mut table = self.table.lock();
+        let lease = &mut table.get_mut(subject)?.lease;
+        self.extend(subject, lease, expiry);
+        Some(lease.clone())
+    }
+
+    fn extend(&self, subject: &Subject, lease: &mut Lease, expiry: Duration) -> Ticket {
+        lease.expiry = expiry;
+        lease.renewed = self.clock.now();
+        self.store.put(LEASES.key(Cow::Borrowed(subject)), lease)
+    }
+
+    /// Ends a lease, even one that has expired. `None` if the subject has no lease with this key.
     pub fn release(&self, subject: &Subject, key: Key) -> Option<Ticket> {
         let mut table = self.table.lock();
-        table.get(subject).filter(|(lease, _)| lease.key == key)?.1.cancel();
+        let held = table.get(subject).filter(|held| held.lease.key == key)?;
+        held.released.cancel();
         table.remove(subject);
-        Some(self.store.change(change(subject, None)))
+        Some(self.store.remove([LEASES.key(Cow::Borrowed(subject))]))
     }
 
     /// Returns once the lease with this key has been released or has expired.
     pub async fn ended(&self, subject: &Subject, key: Key) {
-        loop {
-            let held = self.table.lock().get(subject).filter(|(lease, _)| lease.key == key).cloned();
-            let Some(((_, released), lease)) = held.zip(self.last(subject)) else { return };
-            match lease.expiry.saturating_sub(self.clock.now()) {
-                Duration::ZERO => return,
-                left => _ = tokio::time::timeout(left.min(LONGEST_NAP), released.cancelled()).await,
+        while let Some(released) = self.release_signal(subject, key)
+            && let Some(lease) = self.last(subject)
+        {
+            let time_left = lease.expiry.saturating_sub(self.clock.now());
+            if time_left.is_zero() {
+                return;
             }
+            let _ = tokio::time::timeout(time_left.min(MAX_SLEEP), released.cancelled()).await;
         }
+    }
+
+    fn release_signal(&self, subject: &Subject, key: Key) -> Option<CancellationToken> {
+        let table = self.table.lock();
+        let held = table.get(subject).filter(|held| held.lease.key == key)?;
+        Some(held.released.clone())
     }
 }
 
@@ -149,12 +226,20 @@ mod tests {
     const MINUTE: Duration = Duration::from_secs(60);
 
     fn open() -> (Leases, ManualClock, tempfile::TempDir) {
-        let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-        (
-            Leases::open(Arc::new(Store::for_test(folder.path(), Vec::new(), &clock)), clock.clock()).unwrap(),
-            clock,
-            folder,
-        )
+        let folder = tempfile::tempdir().unwrap();
+        let clock = ManualClock::new();
+        let store = Arc::new(Store::for_test(folder.path(), Vec::new(), &clock));
+        (Leases::open(store, clock.clock()).unwrap(), clock, folder)
+    }
+
+    #[test]
+    fn subjects_and_leases_keep_their_bytes() {
+        log::assert_stored_as(&SUBJECT, "01 00 07");
+        log::assert_stored_as(&Subject::Build(7), "01 01 0e");
+        log::assert_stored_as(&Subject::Request("g".into(), 7), "01 02 0167 07");
+        log::assert_stored_as(&Subject::Partition("g".into(), "p".into()), "01 03 0167 0170");
+        let lease = Lease { key: Key(5), holder: "a".into(), expiry: 2 * MINUTE, renewed: MINUTE };
+        log::assert_stored_as(&lease, "01 05 0161 7800 3c00");
     }
 
     #[test]
@@ -195,7 +280,8 @@ mod tests {
     fn the_table_is_read_back_from_the_store() {
         let (leases, clock, _folder) = open();
         let expiry = clock.clock().now() + MINUTE;
-        let [(key, _), (released, _)] = [7, 8].map(|id| leases.acquire(Subject::Execution(id), "a", expiry).unwrap());
+        let (key, _) = leases.acquire(SUBJECT, "a", expiry).unwrap();
+        let (released, _) = leases.acquire(Subject::Execution(8), "a", expiry).unwrap();
         leases.renew(&SUBJECT, key, expiry + MINUTE).unwrap();
         leases.release(&Subject::Execution(8), released).unwrap().wait().unwrap();
         let again = Leases::open(leases.store.clone(), clock.clock()).unwrap();
@@ -221,7 +307,7 @@ mod tests {
                 leases.release(&SUBJECT, key).unwrap();
             } else {
                 clock.advance(MINUTE);
-                tokio::time::advance(LONGEST_NAP).await;
+                tokio::time::advance(MAX_SLEEP).await;
             }
             assert!(ended.now_or_never().is_some());
         }

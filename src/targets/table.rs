@@ -4,37 +4,40 @@
 use crate::base::clock::Clock;
 use crate::base::git;
 use crate::base::time::DAY;
-use crate::storage::log::{self, Change, Store, Ticket};
+use crate::storage::log::{self, StateSpace, Store, Stored, Ticket, UnlessDamaged};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub const SWEEP_PERIOD: Duration = Duration::from_secs(3600);
-const PREFIX: u8 = b'T';
+const ROWS: log::Table<[u8; 24], Row> = log::Table::state(StateSpace::TargetCache);
 const UNUSED_DAYS: u32 = 90;
 const MOST_ROWS: usize = 1_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Key([u8; 25]);
+pub struct Key([u8; 24]);
 
 impl Key {
     /// How the parts are chosen is part of the format.
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a str>) -> Self {
-        let (mut hasher, mut key) = (blake3::Hasher::new(), [PREFIX; 25]);
+        let (mut hasher, mut key) = (blake3::Hasher::new(), [0; 24]);
         parts
             .into_iter()
             .for_each(|part| _ = hasher.update(&(part.len() as u64).to_le_bytes()).update(part.as_bytes()));
-        hasher.finalize_xof().fill(&mut key[1..]);
+        hasher.finalize_xof().fill(&mut key);
         Self(key)
     }
 }
 
-/// These are stored: see [`log::encode`] before changing one.
 #[derive(Serialize, Deserialize)]
 struct Row {
     used_day: u32,
     fact: Fact,
+}
+
+impl Stored for Row {
+    const VERSION: u8 = 1;
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -66,9 +69,11 @@ impl Table {
         (self.clock.now().as_secs() / DAY.as_secs()) as u32
     }
 
-    /// It may wait for the disk.
+    /// Reads a row, and may wait for the disk. A damaged row is reported and counts as a miss.
     pub fn get(&self, key: Key) -> Result<Option<Fact>, log::Error> {
-        let Some(Row { used_day, fact }) = self.store.log.get(log::Table::State, &key.0)? else { return Ok(None) };
+        let Some(Row { used_day, fact }) = self.store.log.get(&ROWS.key(key.0)).unless_damaged()? else {
+            return Ok(None);
+        };
         if used_day != self.today() {
             self.put(key, fact.clone());
         }
@@ -76,19 +81,17 @@ impl Table {
     }
 
     pub fn put(&self, key: Key, fact: Fact) -> Ticket {
-        let value = Some(log::encode(&Row { used_day: self.today(), fact }));
-        self.store.change(vec![Change { key: key.0.into(), value }])
+        self.store.put(ROWS.key(key.0), &Row { used_day: self.today(), fact })
     }
 
     /// Removes the rows that have long been unused, and the least recently used of those over the limit.
     pub fn sweep(&self) -> Result<(), log::Error> {
-        let rows = || {
-            self.store.log.scan(log::Table::State, &[PREFIX], b"").map(|item| {
-                item.map(|(key, value)| (key, log::decode::<Row>(value.as_ref()).map_or(0, |row| row.used_day)))
-            })
-        };
+        // A damaged row is reported, and goes first: it is only a hint.
+        let used_day = |row: &log::Row<'_, _, Row>| row.value().map_or(0, |row| row.used_day);
         let mut by_day = BTreeMap::<u32, usize>::new();
-        rows().try_for_each(|row| row.map(|(_, day)| *by_day.entry(day).or_default() += 1))?;
+        for row in ROWS.scan(&self.store.log) {
+            *by_day.entry(used_day(&row?)).or_default() += 1;
+        }
         let (oldest, mut room) = (self.today().saturating_sub(UNUSED_DAYS), MOST_ROWS);
         // From here on it tells how many of each day go.
         for (day, count) in by_day.iter_mut().rev() {
@@ -99,17 +102,17 @@ impl Table {
             return Ok(());
         }
         let mut removals = Vec::new();
-        for row in rows() {
-            let (key, day) = row?;
-            if let Some(count @ 1..) = by_day.get_mut(&day) {
+        for row in ROWS.scan(&self.store.log) {
+            let row = row?;
+            if let Some(count @ 1..) = by_day.get_mut(&used_day(&row)) {
                 *count -= 1;
-                removals.push(Change { key: [&[PREFIX], &key[..]].concat(), value: None });
+                removals.push(row.row_key());
             }
             if removals.len() == 1000 {
-                self.store.change(std::mem::take(&mut removals)).wait()?;
+                self.store.remove(std::mem::take(&mut removals)).wait()?;
             }
         }
-        self.store.change(removals).wait().map(drop)
+        self.store.remove(removals).wait().map(drop)
     }
 }
 
@@ -117,6 +120,14 @@ impl Table {
 mod tests {
     use super::*;
     use crate::base::clock::ManualClock;
+
+    #[test]
+    fn a_row_keeps_its_bytes() {
+        let built = Built { value: "v".into(), label: "l".into(), expenses: vec![9] };
+        log::assert_stored_as(&Row { used_day: 2, fact: Fact::Target(built) }, "01 02 00 0176 016c 0109");
+        let tree = Row { used_day: 2, fact: Fact::Tree(git::Id([7; 20])) };
+        log::assert_stored_as(&tree, &format!("01 02 01 {}", "07".repeat(20)));
+    }
 
     #[test]
     fn a_row_goes_once_it_has_long_been_unused() {

@@ -46,7 +46,7 @@ fn store_code(error: &log::Error) -> Code {
         DiskFull(_) => Code::ResourceExhausted,
         Closed => Code::Unavailable,
         Damaged(_) | Backup(_) => Code::DataLoss,
-        Database(_) | Io(_) => Code::Internal,
+        Database(_) | Io(_) | TooLarge(_) => Code::Internal,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::base::background::blocking;
 use crate::cache::{Digest, Hash, Instance};
-use crate::storage::log::{self, Change, Store, Table, Ticket};
+use crate::storage::log::{self, Changes, Row, RowKey, StateSpace, Store, Stored, Table, Ticket};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::Notify;
 
-const PREFIX: &[u8] = b"U";
+/// The groups, numbered in the order of their writes.
+const GROUPS: Table<u64, Group> = Table::state(StateSpace::UpstreamBacklog);
 const SAVING_PERIOD: Duration = Duration::from_millis(50);
 /// With the longest instance name, a group stays under sled's limit.
 const GROUP_BYTES: usize = 2500;
@@ -22,20 +23,23 @@ pub enum Write {
     Result(Hash, Option<u64>),
 }
 
-/// This is stored: see [`log::encode`] before changing it.
-#[derive(Default, Serialize, Deserialize)]
+/// Some writes of one instance, as they are stored.
+#[derive(Serialize, Deserialize)]
 struct Group {
     instance: String,
     /// Whether it is a result, `[FUNCTION/]HASH`, and the size.
     writes: Vec<(bool, String, Option<u64>)>,
 }
 
+impl Stored for Group {
+    const VERSION: u8 = 1;
+}
+
 /// Some of the oldest writes, all of one instance.
 pub struct Portion {
     pub instance: Instance,
     pub writes: Vec<Write>,
-    keys: Vec<Vec<u8>>,
-    count: u64,
+    keys: Vec<RowKey<Group>>,
 }
 
 pub struct Backlog {
@@ -52,10 +56,12 @@ pub struct Backlog {
 impl Backlog {
     pub fn open(store: Arc<Store>, limit: u64) -> Result<Self, log::Error> {
         let (mut length, mut next) = (0, 0);
-        for item in store.log.scan(Table::State, PREFIX, b"") {
-            let (number, group) = item?;
-            length += log::decode::<Group>(group.as_ref()).unwrap_or_default().writes.len() as u64;
-            next = u64::from_be_bytes(number.first_chunk().copied().unwrap_or_default()) + 1;
+        for row in GROUPS.scan(&store.log) {
+            let row = row?;
+            length += parse_group(&row).map_or(0, |group| group.writes.len() as u64);
+            if let Ok(number) = row.key() {
+                next = number + 1;
+            }
         }
         let (added, saved) = (Notify::new(), Notify::new());
         Ok(Self {
@@ -113,14 +119,11 @@ impl Backlog {
             }
         }
         let numbers = self.next_group.fetch_add(groups.len() as u64, Relaxed)..;
-        let change = |(number, group): (u64, &Group)| Change {
-            key: [PREFIX, &number.to_be_bytes()].concat(),
-            value: Some(log::encode(group)),
-        };
-        (
-            self.store.change(numbers.zip(&groups).map(change).collect()),
-            groups.iter().map(|group| group.writes.len() as u64).sum(),
-        )
+        let mut changes = Changes::default();
+        for (number, group) in numbers.zip(&groups) {
+            changes.put(GROUPS.key(number), group);
+        }
+        (self.store.change(changes), groups.iter().map(|group| group.writes.len() as u64).sum())
     }
 
     pub async fn keep_saving(&self) {
@@ -148,33 +151,62 @@ impl Backlog {
     }
 
     pub async fn remove(&self, portion: Portion) -> Result<(), log::Error> {
-        self.store.change(portion.keys.into_iter().map(|key| Change { key, value: None }).collect()).outcome().await?;
-        self.length.fetch_sub(portion.count, Relaxed);
+        self.store.remove(portion.keys).outcome().await?;
+        self.length.fetch_sub(portion.writes.len() as u64, Relaxed);
         Ok(())
     }
 }
 
-fn read(log: &log::Log, most: usize) -> Result<Option<Portion>, log::Error> {
+/// The writes of one stored group. `None` for a damaged group, which is reported, and stays where it is.
+fn parse_group(row: &Row<'_, u64, Group>) -> Option<Portion> {
+    let group = row.value().ok()?;
+    let instance = Instance::parse(&group.instance).map_err(|error| row.report(error)).ok()?;
+    let mut writes = Vec::with_capacity(group.writes.len());
+    for (is_result, hash, size) in group.writes {
+        let digest = format!("{hash}/{}", size.unwrap_or(0)).parse::<Digest>();
+        let digest = digest.map_err(|error| row.report(error)).ok()?;
+        writes.push(if is_result { Write::Result(digest.hash, size) } else { Write::Blob(digest) });
+    }
+    Some(Portion { instance, writes, keys: vec![row.row_key()] })
+}
+
+/// Joins the oldest groups while they are of one instance, until they have `max` writes.
+fn read(log: &log::Log, max: usize) -> Result<Option<Portion>, log::Error> {
     let mut found = None::<Portion>;
-    for item in log.scan(Table::State, PREFIX, b"") {
-        let (number, value) = item?;
-        let group: Group = log::decode(value.as_ref()).unwrap_or_default();
-        let instance = Instance::parse(&group.instance).unwrap_or_default();
-        let portion = found.get_or_insert_with(|| Portion {
-            instance: instance.clone(),
-            writes: Vec::new(),
-            keys: Vec::new(),
-            count: 0,
-        });
-        if portion.instance != instance || portion.writes.len() >= most {
-            break;
+    for row in GROUPS.scan(log) {
+        let Some(group) = parse_group(&row?) else { continue };
+        match &mut found {
+            None => found = Some(group),
+            Some(portion) if portion.instance != group.instance || portion.writes.len() >= max => break,
+            Some(portion) => {
+                portion.writes.extend(group.writes);
+                portion.keys.extend(group.keys);
+            }
         }
-        portion.keys.push([PREFIX, &number].concat());
-        portion.count += group.writes.len() as u64;
-        portion.writes.extend(group.writes.into_iter().filter_map(|(is_result, hash, size)| {
-            let digest: Digest = format!("{hash}/{}", size.unwrap_or(0)).parse().ok()?;
-            Some(if is_result { Write::Result(digest.hash, size) } else { Write::Blob(digest) })
-        }));
     }
     Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::clock::ManualClock;
+
+    #[test]
+    fn a_group_keeps_its_bytes() {
+        let group = Group { instance: "i".into(), writes: vec![(true, "h".into(), Some(5))] };
+        log::assert_stored_as(&group, "01 0169 01 01 0168 0105");
+    }
+
+    #[test]
+    fn a_damaged_group_is_reported_and_holds_up_no_other() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Arc::new(Store::for_test(folder.path(), Vec::new(), &ManualClock::new()));
+        let group = |hash: String| Group { instance: String::new(), writes: vec![(false, hash, Some(5))] };
+        store.put(GROUPS.key(0), &group("no hash".into()));
+        store.put(GROUPS.key(1), &group("ab".repeat(32))).wait().unwrap();
+        assert_eq!(Backlog::open(store.clone(), 10).unwrap().length(), 1);
+        assert!(read(&store.log, 10).unwrap().unwrap().keys == [GROUPS.key(1)]);
+        assert!(store.warnings()[0].contains("1 row of the table UpstreamBacklog"));
+    }
 }

@@ -2,9 +2,11 @@
 
 use crate::base::background::blocking;
 use crate::cache::{ActionKey, Purged};
-use crate::storage::log::{self, Change, Store, Table};
+use crate::storage::log::{self, Changes, RowKey, StateSpace, Store, Table};
 use std::sync::Arc;
 
+/// The tombstones, by a hash of the action and its instance.
+const TOMBSTONES: Table<[u8; 20], ()> = Table::state(StateSpace::PurgedResults);
 /// How many tombstones one change of the log holds.
 const BATCH_SIZE: usize = 1000;
 
@@ -14,11 +16,12 @@ pub struct Tombstones {
     store: Arc<Store>,
 }
 
-fn purge_key(instance: &str, hash: &[u8]) -> Vec<u8> {
-    [b"V", &blake3::Hasher::new().update(hash).update(instance.as_bytes()).finalize().as_bytes()[..20]].concat()
+fn purge_key(instance: &str, hash: &[u8]) -> RowKey<()> {
+    let key = blake3::Hasher::new().update(hash).update(instance.as_bytes()).finalize();
+    TOMBSTONES.key(key.as_bytes().first_chunk().copied().unwrap_or_default())
 }
 
-fn purge_key_of(action: &ActionKey) -> Vec<u8> {
+fn purge_key_of(action: &ActionKey) -> RowKey<()> {
     purge_key(action.instance.as_str(), &const_hex::decode(action.hash.hex()).unwrap_or_default())
 }
 
@@ -29,9 +32,12 @@ impl Tombstones {
 
     /// Marks these actions, and returns once the marks are durable.
     pub async fn add(&self, actions: &[Purged]) -> Result<(), log::Error> {
-        let mark = |(instance, hash): &Purged| Change { key: purge_key(instance, hash), value: Some(log::encode(&())) };
         for batch in actions.chunks(BATCH_SIZE) {
-            self.store.change(batch.iter().map(mark).collect()).outcome().await?;
+            let mut changes = Changes::default();
+            for (instance, hash) in batch {
+                changes.put(purge_key(instance, hash), &());
+            }
+            self.store.change(changes).outcome().await?;
         }
         Ok(())
     }
@@ -40,13 +46,12 @@ impl Tombstones {
     pub async fn contains(&self, action: &ActionKey) -> bool {
         let log = self.store.log.clone();
         let key = purge_key_of(action);
-        let found = blocking(move || log.get::<()>(Table::State, &key)).await;
+        let found = blocking(move || log.get(&key)).await;
         !matches!(found, Ok(None))
     }
 
     /// Takes away the marks of these actions, without waiting for the log.
     pub fn remove(&self, actions: &[ActionKey]) {
-        let removal = |action| Change { key: purge_key_of(action), value: None };
-        self.store.change(actions.iter().map(removal).collect());
+        self.store.remove(actions.iter().map(purge_key_of));
     }
 }

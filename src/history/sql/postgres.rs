@@ -5,7 +5,7 @@ use super::{KeyedTable, Sql};
 use crate::history::Error;
 use crate::history::event::Event;
 use crate::proto::buildyard::MirrorStatus;
-use crate::storage::log::{self, Change, Store, Table};
+use crate::storage::log::{self, StateSpace, Store, Stored, Table, UnlessDamaged};
 use crate::storage::sql::{self, Database, Postgres};
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
@@ -23,8 +23,25 @@ const BY_SEQUENCE: &[KeyedTable] = &[
     KeyedTable { name: "cache_traffic", key_column: "sequence" },
 ];
 const BY_INVOCATION: &[KeyedTable] = &[KeyedTable { name: "invocations", key_column: "id" }];
-/// In the state: the log's id and the cursor, from which a log that is restored under a new id goes on.
-const HANDOVER: &[u8] = b"M";
+const HANDOVER: Table<(), Handover> = Table::state(StateSpace::PostgresHandover);
+
+/// How far a log has been mirrored. A log that is restored under a new id goes on from there.
+#[derive(Default, serde::Serialize, serde::Deserialize)]
+struct Handover {
+    log_id: String,
+    cursor: u64,
+}
+
+impl Stored for Handover {
+    const VERSION: u8 = 1;
+}
+
+impl Handover {
+    /// A damaged handover is reported, and only makes the mirror bring again what PostgreSQL has.
+    fn read(store: &Store) -> Result<Self, log::Error> {
+        Ok(store.log.get(&HANDOVER.key(())).unless_damaged()?.unwrap_or_default())
+    }
+}
 
 pub struct Progress {
     pub cursor: AtomicU64,
@@ -51,8 +68,7 @@ impl Progress {
 
     /// Until PostgreSQL has said more.
     pub fn last_known(store: &Store) -> Result<Self, log::Error> {
-        let handover: Option<(String, u64)> = store.log.get(Table::State, HANDOVER)?;
-        Ok(Self { cursor: handover.map_or(0, |(_, cursor)| cursor).into(), lost: 0.into() })
+        Ok(Self { cursor: Handover::read(store)?.cursor.into(), lost: 0.into() })
     }
 }
 
@@ -87,12 +103,11 @@ impl Follower {
             }
             script += &format!("CREATE INDEX IF NOT EXISTS {table}_by_daemon ON {table} (daemon, {key});");
         }
-        let handover: Option<(String, u64)> = self.store.log.get(Table::State, HANDOVER)?;
+        let Handover { log_id: earlier, cursor } = Handover::read(&self.store)?;
         let (id, host) = (&self.store.log.id, rustix::system::uname().nodename().to_string_lossy().into_owned());
         sql::transaction(&mut self.database, |database| {
             database.script(&script)?;
             // A restored log need not bring again what this database has of its earlier self.
-            let (earlier, cursor) = handover.unwrap_or_default();
             let register = "INSERT INTO daemons VALUES ($1, $2, coalesce((SELECT least(cursor, $4) FROM daemons WHERE daemon = $3), 0))
                 ON CONFLICT (daemon) DO UPDATE SET host = $2";
             database.run(register, &[json!(id), json!(host), json!(earlier), json!(cursor)]).map(drop)
@@ -140,7 +155,7 @@ impl Follower {
         })?;
         self.progress.lost.fetch_add(if start > 0 { floor.sequence.saturating_sub(start) } else { 0 }, Relaxed);
         self.progress.cursor.store(end, Relaxed);
-        self.store.change(vec![Change { key: HANDOVER.into(), value: Some(log::encode(&(&log.id, end))) }]);
+        self.store.put(HANDOVER.key(()), &Handover { log_id: log.id.clone(), cursor: end });
         self.is_prepared = true;
         Ok(end < log.bounds().head.sequence)
     }

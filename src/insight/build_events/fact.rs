@@ -1,8 +1,8 @@
-//! What is kept of build events. These types are stored: see [`log::encode`] before changing one.
+//! What is kept of build events. These types are stored: see [`Stored`] before changing one.
 //!
 //! The events themselves are not, because fields that we do not know may hold secrets.
 
-use crate::storage::log::{self, Log, Record, Topic};
+use crate::storage::log::{Body, Log, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
 /// A record's body: where an invocation's stream stands after the record. Its attachment is a list of [`Fact`].
@@ -17,6 +17,18 @@ pub struct Progress {
     pub console_bytes: u64,
     pub other_bytes: u64,
     pub has_execution_log: bool,
+}
+
+impl Stored for Progress {
+    const VERSION: u8 = 1;
+}
+
+impl Body for Progress {
+    const TOPIC: Topic = Topic::BuildEvents;
+}
+
+impl Stored for Vec<Fact> {
+    const VERSION: u8 = 1;
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -87,13 +99,39 @@ impl Section {
 }
 
 impl Progress {
-    /// `None` for another domain's record, or a damaged one.
+    /// The body of a record. `None` for another domain's record, and for a damaged one, which is reported.
     pub fn of(record: &Record) -> Option<Self> {
-        (record.topic() == Topic::BuildEvents).then(|| log::decode(&record.body).ok())?
+        record.decode()
     }
 }
 
-/// None, if they are damaged or retention has removed them meanwhile.
+/// The facts in a record. There are none if retention has just removed them, or if they are damaged, which is reported.
 pub fn facts(log: &Log, record: &Record) -> Vec<Fact> {
-    log.attachment(record).ok().flatten().and_then(|data| log::decode(&data).ok()).unwrap_or_default()
+    log.decoded_attachment(record).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::storage::log::assert_stored_as;
+
+    #[test]
+    fn a_record_keeps_its_bytes() {
+        let body = Progress {
+            invocation: "i".into(),
+            owner: "o".into(),
+            fingerprint: 2,
+            last_event: 3,
+            console_bytes: 4,
+            other_bytes: 5,
+            has_execution_log: true,
+        };
+        assert_stored_as(&body, "01 0169 016f 02 06 04 05 01");
+        let facts = vec![
+            Fact::Reset,
+            Fact::Detail { section: Section::File, name: "n".into(), value: "v".into() },
+            Fact::ExecutionLog { instance: "i".into(), blob: "b".into() },
+        ];
+        assert_stored_as(&facts, "01 03 00 0703016e0176 0b01690162");
+    }
 }

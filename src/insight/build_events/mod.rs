@@ -11,11 +11,10 @@ pub use publishing::Event;
 
 use crate::base::text::quote;
 use crate::history::{History, SqlTables};
-use crate::storage::log::{self, Record, Store, Table, View, Writer};
+use crate::storage::log::{self, IndexSpace, Record, Store, Table, UnlessDamaged, View, Writer};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use std::time::Duration;
 
 const MOST_STREAMS: usize = 2000;
 
@@ -62,33 +61,30 @@ impl BuildEvents {
     }
 }
 
-/// Its value is the sequence number of the invocation's last record.
-fn index_key(invocation: &str) -> Vec<u8> {
-    [b"B", invocation.as_bytes()].concat()
-}
+/// The sequence number of each invocation's last record.
+const LAST_RECORDS: Table<&str, u64> = Table::index(IndexSpace::LastBuildEvents);
 
+/// The view that keeps [`LAST_RECORDS`].
 struct LastRecords;
 
 impl View for LastRecords {
     fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), log::Error> {
-        let Some(key) = Progress::of(record).map(|progress| index_key(&progress.invocation)) else { return Ok(()) };
-        match tables.get::<u64>(Table::Index, &key)? {
+        let Some(progress) = Progress::of(record) else { return Ok(()) };
+        let key = LAST_RECORDS.key(&progress.invocation);
+        match tables.get(&key).unless_damaged()? {
             Some(last) if last >= record.sequence => Ok(()),
-            _ => tables.put(Table::Index, &key, &record.sequence),
+            _ => tables.put(&key, &record.sequence),
         }
     }
 
     fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), log::Error> {
-        for (record, progress) in records.iter().filter_map(|record| Some((record, Progress::of(record)?))) {
-            let key = index_key(&progress.invocation);
-            if tables.get(Table::Index, &key)? == Some(record.sequence) {
-                tables.remove(Table::Index, &key)?;
+        for record in records {
+            let Some(progress) = Progress::of(record) else { continue };
+            let key = LAST_RECORDS.key(&progress.invocation);
+            if tables.get(&key).unless_damaged()? == Some(record.sequence) {
+                tables.remove(&key)?;
             }
         }
-        Ok(())
-    }
-
-    fn upkeep(&self, _: Duration, _: &mut Writer) -> Result<(), log::Error> {
         Ok(())
     }
 }

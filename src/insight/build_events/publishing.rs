@@ -2,15 +2,14 @@
 
 use super::fact::{Fact, Progress};
 use super::reduction::Reducer;
-use super::{BuildEvents, Error, MOST_STREAMS, index_key};
+use super::{BuildEvents, Error, LAST_RECORDS, MOST_STREAMS};
 use crate::access::{Caller, Need};
 use crate::base::background::blocking;
 use crate::base::size::{KIB, MIB, Size};
 use crate::history::label;
 use crate::proto::bes::{PublishBuildToolEventStreamRequest, StreamId, build_event};
 use crate::proto::{self, bep, raw};
-use crate::storage::log::{self, Entry, Table, Topic};
-use bytes::Bytes;
+use crate::storage::log::{self, Entry};
 use prost::Message;
 use std::sync::Arc;
 
@@ -107,7 +106,7 @@ impl BuildEvents {
     }
 
     fn progress(&self, invocation: &str) -> Result<Option<Progress>, log::Error> {
-        let Some(last) = self.store.log.get(Table::Index, &index_key(invocation))? else { return Ok(None) };
+        let Some(last) = self.store.log.get(&LAST_RECORDS.key(invocation))? else { return Ok(None) };
         Ok(self.store.log.record(last)?.as_ref().and_then(Progress::of))
     }
 }
@@ -153,9 +152,7 @@ impl Publisher {
                 let history = self.events.history.clone();
                 blocking(move || history.flush_traffic()).await;
             }
-            let body = log::encode(&Progress { has_execution_log, ..state.progress.clone() }).into();
-            let attachment = Bytes::from(log::encode(&facts));
-            let entry = Entry { topic: Topic::BuildEvents, key: None, body, attachment, is_counted: false };
+            let entry = Entry::new(&Progress { has_execution_log, ..state.progress.clone() }).with_attachment(&facts);
             self.events.store.append(entry).outcome().await?;
         }
         *shared = (!has_ended).then_some(state);
@@ -205,7 +202,7 @@ impl State {
 
     fn other(&mut self, fact: Fact) -> Option<Fact> {
         let limit = if matches!(fact, Fact::Finished { .. }) { OTHER_BYTES + MIB } else { OTHER_BYTES };
-        let total = self.progress.other_bytes + 32 + log::encode(&fact).len() as u64;
+        let total = self.progress.other_bytes + 32 + log::encoded_length(&fact);
         (total <= limit).then(|| self.progress.other_bytes = total).map(|()| fact)
     }
 }

@@ -4,6 +4,7 @@ use super::notes::{Key, key};
 use crate::base::redaction::{Redactor, is_secret_name};
 use crate::history::label_within;
 use crate::proto::{execution_log, reapi};
+use crate::storage::log::Stored;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -23,6 +24,10 @@ pub struct Description {
     pub is_cacheable: Option<bool>,
     pub input_root: Option<String>,
     others: BTreeMap<String, String>,
+}
+
+impl Stored for Description {
+    const VERSION: u8 = 1;
 }
 
 pub fn named<'a>(items: impl ExactSizeIterator<Item = &'a str>) -> String {

@@ -197,7 +197,7 @@ impl Follower {
         let base = Sighting { instance: &event.invocation().instance, invocation: &event.invocation().id, ..nothing };
         match &event {
             Event::Traffic(traffic) if traffic.has_lookups() => {
-                for lookup in unpack(&self.log.attachment(record).ok().flatten().unwrap_or_default()) {
+                for lookup in unpack(record, &self.log.attachment(record).ok().flatten().unwrap_or_default()) {
                     let (mnemonic, time_ms) = (traffic.mnemonic(&lookup), traffic.began_ms + lookup.after_ms);
                     let it = Sighting {
                         target: lookup.target,

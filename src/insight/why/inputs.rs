@@ -4,6 +4,7 @@ use super::notes::{Key, Notes, key, pack, unpack};
 use crate::base::git;
 use crate::cache::{Cache, Digest, Hash};
 use crate::proto::{self, reapi};
+use crate::storage::log::Stored;
 use hashbrown::HashSet;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,10 @@ pub struct Node {
     pub files: Vec<(String, Fingerprint)>,
     /// Each with what comes before its paths.
     pub children: Vec<(String, Key)>,
+}
+
+impl Stored for Node {
+    const VERSION: u8 = 1;
 }
 
 pub fn fingerprint(kind: &str, content: &str) -> Fingerprint {

@@ -3,6 +3,7 @@
 use super::description::Description;
 use super::slots::{OutputKey, output_key};
 use crate::cache::{self, Purged};
+use crate::storage::log::{self, Stored};
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
 pub type Key = [u8; 16];
@@ -102,8 +103,8 @@ const SHORTEST_COMPRESSED: usize = 512;
 /// Comes before a value that is not compressed. No zstd frame starts with it.
 const PLAIN: u8 = 0;
 
-pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
-    let plain = crate::storage::log::encode(value);
+pub fn pack(value: &impl Stored) -> Vec<u8> {
+    let plain = log::encode(value);
     if plain.len() < SHORTEST_COMPRESSED {
         [&[PLAIN], &plain[..]].concat()
     } else {
@@ -111,12 +112,17 @@ pub fn pack(value: &impl serde::Serialize) -> Vec<u8> {
     }
 }
 
-/// `None` if it is damaged.
-pub fn unpack<T: serde::de::DeserializeOwned>(data: &[u8]) -> Option<T> {
-    match data {
-        [PLAIN, plain @ ..] => crate::storage::log::decode(plain).ok(),
-        frame => crate::storage::log::decode(&cache::decompress(frame, u64::MAX).ok()?).ok(),
+/// Reads what [`pack`] wrote. `None` if it is damaged, which is logged.
+pub fn unpack<T: Stored>(data: &[u8]) -> Option<T> {
+    let decode = |plain: &[u8]| log::decode(plain).map_err(|error| error.to_string());
+    let decoded = match data {
+        [PLAIN, plain @ ..] => decode(plain),
+        frame => cache::decompress(frame, u64::MAX).map_err(|error| error.to_string()).and_then(|plain| decode(&plain)),
+    };
+    if let Err(error) = &decoded {
+        tracing::error!(error, "passing over a damaged note on an action");
     }
+    decoded.ok()
 }
 
 #[cfg(test)]

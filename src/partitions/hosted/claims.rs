@@ -100,7 +100,7 @@ impl Partitions {
 
     async fn log_death(&self, graph: &Graph, request: Uuid) -> Result<(), Error> {
         // Its last append may still be on its way.
-        self.store.change(Vec::new()).outcome().await?;
+        self.store.barrier().outcome().await?;
         let replay = self.read(graph, move |reader| log::replay(request, None, |query| reader.events(query))).await?;
         for batch in log::batches(replay.obituary(request, nanoseconds(self.clock.now()))) {
             self.store.append(entry(graph, batch)).outcome().await?;

@@ -20,9 +20,8 @@ use crate::proto::buildyard::{
 use crate::proto::databuild::BuildEvent;
 use crate::storage;
 use crate::storage::leases::Leases;
-use crate::storage::log::{Entry, Store, Topic, View};
+use crate::storage::log::{Entry, Store, View};
 use parking_lot::Mutex;
-use prost::Message;
 use reading::Reader;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -53,8 +52,7 @@ pub fn view(max_age: Duration) -> Box<dyn View> {
 }
 
 fn entry(graph: &Graph, events: Vec<BuildEvent>) -> Entry {
-    let body = AppendEventsRequest { graph: graph.as_str().into(), events, claimant: None }.encode_to_vec().into();
-    Entry { topic: Topic::Partitions, key: None, body, attachment: Default::default(), is_counted: false }
+    Entry::new(&AppendEventsRequest { graph: graph.as_str().into(), events, claimant: None })
 }
 
 impl Partitions {

@@ -1,11 +1,11 @@
 //! Reading one graph. Every method waits for the disk.
 
-use super::tables::{Keys, Kind, Live, SEQUENCES_PER_RECORD, number, place};
+use super::tables::{self, Keys, Live, Position, SEQUENCES_PER_RECORD};
 use crate::partitions::log::{PAGE, Query, Selection, page};
 use crate::partitions::{Error, Graph};
 use crate::proto::buildyard::{Catalog, CatalogQuery, LivePartition, LoggedEvent, LoggedEvents};
 use crate::proto::databuild::{BuildEvent, build_event::EventType};
-use crate::storage::log::{Log, Table::State, decode};
+use crate::storage::log::Log;
 use uuid::Uuid;
 
 #[derive(Clone, Copy)]
@@ -27,22 +27,23 @@ impl<'a> Reader<'a> {
     }
 
     pub fn events(self, query: &Query) -> Result<LoggedEvents, Error> {
-        let (list, (time, sequence)) = (self.keys.list(&query.selection), query.start()?);
-        let is_in_time = |key: &[u8]| query.until.is_none_or(|until| (number(key, 0) as i64) < until);
-        let keys = self.log.scan(State, &list, &place(time, sequence)).map(|item| item.map(|(key, _)| key));
-        page(keys.take_while(|key| key.as_deref().map_or(true, is_in_time)).filter_map(|key| match key {
-            Ok(key) => self.event(number(&key, 8)),
+        let (timestamp, sequence) = query.start()?;
+        let rows = self.keys.list(&query.selection).scan_from(self.log, Position { timestamp, sequence });
+        let is_in_time = |position: &Position| query.until.is_none_or(|until| position.timestamp < until);
+        let positions = rows.map(|row| row?.key()).take_while(|position| position.as_ref().map_or(true, is_in_time));
+        page(positions.filter_map(|position| match position {
+            Ok(position) => self.event(position.sequence),
             Err(error) => Some(Err(error.into())),
         }))
     }
 
     /// In the order of appending.
     pub fn after(self, mut sequence: u64) -> impl Iterator<Item = Result<LoggedEvent, Error>> {
-        let prefix = self.keys.key(Kind::Event, b"");
+        let sequences = self.keys.sequences();
         std::iter::from_fn(move || {
             while sequence < self.end {
-                match self.log.scan(State, &prefix, &(sequence + 1).to_be_bytes()).next()? {
-                    Ok((key, _)) => sequence = number(&key, 0),
+                match sequences.first_key_from(self.log, sequence + 1) {
+                    Ok(next) => sequence = next?,
                     Err(error) => return Some(Err(error.into())),
                 }
                 if let Some(event) = self.event(sequence) {
@@ -56,13 +57,12 @@ impl<'a> Reader<'a> {
     /// Each request's last change of status among the latest events, the newest first.
     pub fn latest_requests(self, most: usize) -> Result<Vec<BuildEvent>, Error> {
         const SEARCHED: usize = 3000;
-        let (prefix, mut end, mut found) = (self.keys.key(Kind::Event, b""), self.end, Vec::<BuildEvent>::new());
+        let sequences = self.keys.sequences();
+        let mut end = self.end;
+        let mut found = Vec::<BuildEvent>::new();
         for _ in 0..SEARCHED {
-            let Some(key) = self.log.last_up_to(State, &prefix, &end.to_be_bytes())?.filter(|_| found.len() < most)
-            else {
-                break;
-            };
-            end = number(&key, 0);
+            let Some(previous) = sequences.last_key_up_to(self.log, end)?.filter(|_| found.len() < most) else { break };
+            end = previous;
             let event = self.event(end).transpose()?.and_then(|logged| logged.event);
             found.extend(event.filter(|event| {
                 matches!(event.event_type, Some(EventType::BuildRequestEvent(_)))
@@ -74,28 +74,24 @@ impl<'a> Reader<'a> {
 
     /// Of all that have events, this one or not.
     pub fn graph_names(self, most: usize) -> Result<Vec<String>, Error> {
-        let (mut names, mut from) = (Vec::new(), Vec::new());
-        while let Some((key, _)) =
-            self.log.scan(State, &[Kind::Event as u8], &from).next().transpose()?.filter(|_| names.len() < most)
-        {
-            let name = key.split(|&byte| byte == 0).next().unwrap_or_default();
-            names.push(String::from_utf8_lossy(name).into());
-            from = [name, &[1]].concat();
-        }
-        Ok(names)
+        Ok(tables::graph_names(self.log, most)?)
     }
 
     fn live_at(self, name: &str, latest: Live, as_of: Option<i64>) -> Result<Option<LivePartition>, Error> {
         let live = match as_of.filter(|&time| time < latest.timestamp) {
             None => Some(latest),
             Some(as_of) => {
-                let (list, mut found) = (self.keys.list(&Selection::Partition(name.into())), None);
-                for item in self.log.scan(State, &list, b"") {
-                    let (key, is_available) = item?;
-                    if number(&key, 0) as i64 > as_of {
+                let mut found = None;
+                for row in self.keys.list(&Selection::Partition(name.into())).scan(self.log) {
+                    let row = row?;
+                    let position = row.key()?;
+                    if position.timestamp > as_of {
                         break;
                     }
-                    found = decode::<bool>(is_available.as_ref())?.then(|| number(&key, 8)).or(found);
+                    let is_available = row.value()?;
+                    if is_available {
+                        found = Some(position.sequence);
+                    }
                 }
                 let logged = found.and_then(|sequence| self.event(sequence)).transpose()?;
                 logged.and_then(|logged| Some(Live::of(&logged.event?, logged.sequence)?.1))
@@ -117,17 +113,17 @@ impl<'a> Reader<'a> {
     pub fn catalog(self, query: CatalogQuery) -> Result<Catalog, Error> {
         let mut catalog = Catalog::default();
         for name in &query.partitions {
-            if let Some(latest) = self.log.get(State, &self.keys.key(Kind::Catalog, name.as_bytes()))? {
+            if let Some(latest) = self.log.get(&self.keys.catalog().key(name))? {
                 catalog.partitions.extend(self.live_at(name, latest, query.as_of)?);
             }
         }
         if !query.partitions.is_empty() {
             return Ok(catalog);
         }
-        let (prefix, from) = (self.keys.key(Kind::Catalog, b""), query.page_token.max(query.prefix.clone()));
-        for (count, item) in self.log.scan(State, &prefix, from.as_bytes()).enumerate() {
-            let (name, latest) = item?;
-            let name = String::from_utf8_lossy(&name);
+        let from = query.page_token.max(query.prefix.clone());
+        for (count, row) in self.keys.catalog().scan_from(self.log, &from).enumerate() {
+            let row = row?;
+            let name = row.key()?;
             if !name.starts_with(&query.prefix) {
                 break;
             }
@@ -135,7 +131,7 @@ impl<'a> Reader<'a> {
                 catalog.next_page_token = name.into();
                 break;
             }
-            catalog.partitions.extend(self.live_at(&name, decode(latest.as_ref())?, query.as_of)?);
+            catalog.partitions.extend(self.live_at(name, row.value()?, query.as_of)?);
         }
         Ok(catalog)
     }

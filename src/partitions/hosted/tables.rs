@@ -1,12 +1,14 @@
-//! The keys of the state, and the view that writes them. Each begins with its kind and its graph.
+//! The tables of the state, and the view that writes them. Each key begins with its graph.
 
 use crate::partitions::event::name;
 use crate::partitions::log::Selection;
 use crate::proto::buildyard::AppendEventsRequest;
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildEvent, PartitionStatus};
-use crate::storage::log::{Error, Log, Record, Table::State, Topic, View, Writer, decode};
-use bytes::Bytes;
+use crate::storage::log::{
+    Body, Codec, DecodeError, Error, KeyPart, KeysOnly, Layout, Log, LongKey, LongTable, Name, ReadKeyPart, Record,
+    RowKey, StateSpace, Stored, Table, Topic, UnlessDamaged, View, Writer,
+};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -14,34 +16,89 @@ use uuid::Uuid;
 
 /// An event's sequence is that of its record times this, plus its place there from 1. So replay gives it the same again.
 pub const SEQUENCES_PER_RECORD: u64 = 10_000;
-/// sled's values must stay small.
-const PIECE: usize = 3000;
-const EXPIRED_AT_ONCE: usize = 1000;
+/// The events that one round of upkeep removes.
+const EXPIRY_SLICE: usize = 1000;
 
-#[derive(Clone, Copy)]
-#[repr(u8)]
-pub enum Kind {
-    /// By sequence and number: a [`Piece`].
-    Event = b'e',
-    /// By event id: the sequence.
-    Id = b'i',
-    /// By selection, timestamp and sequence: whether it makes a partition available.
-    List = b'n',
-    /// By partition: its [`Live`].
-    Catalog = b'c',
-    /// The first sequence that has not expired.
-    Floor = b'f',
+/// Each event by its sequence, with the time at which it was appended.
+const EVENTS: LongTable<(Name, u64), BuildEvent> = LongTable::state(StateSpace::PartitionEvents, Layout::Counted);
+/// Each event's sequence by its id.
+const SEQUENCES_BY_ID: Table<(Name, [u8; 16]), u64> = Table::state(StateSpace::PartitionEventIds);
+/// The events of each selection, each with whether it makes a partition available.
+const LISTS: Table<(Name, (&Selection, Position)), bool> = Table::state(StateSpace::PartitionEventLists);
+/// The partitions that are available, by their names.
+const CATALOG: Table<(Name, &str), Live> = Table::state(StateSpace::PartitionCatalog);
+/// The first sequence that has not expired.
+const FLOORS: Table<Name, u64> = Table::state(StateSpace::PartitionFloors);
+
+impl Codec for BuildEvent {
+    fn to_stored_bytes(&self) -> Vec<u8> {
+        self.encode_to_vec()
+    }
+
+    fn from_stored_bytes(encoded: &[u8]) -> Result<Self, DecodeError> {
+        Ok(Self::decode(encoded)?)
+    }
 }
 
-/// When the event was appended, in milliseconds; how many pieces it has; and this one.
-type Piece = (u64, u16, Bytes);
+impl Codec for AppendEventsRequest {
+    fn to_stored_bytes(&self) -> Vec<u8> {
+        self.encode_to_vec()
+    }
 
+    fn from_stored_bytes(encoded: &[u8]) -> Result<Self, DecodeError> {
+        let appended = Self::decode(encoded)?;
+        // No bytes at all are a message too, but every append names its graph.
+        if appended.graph.is_empty() { Err(DecodeError::Truncated) } else { Ok(appended) }
+    }
+}
+
+impl Body for AppendEventsRequest {
+    const TOPIC: Topic = Topic::Partitions;
+}
+
+impl KeyPart for &Selection {
+    fn write(&self, key: &mut Vec<u8>) {
+        match self {
+            Selection::Request(id) => (b'r', id.into_bytes()).write(key),
+            Selection::Partition(name) => (b'p', Name(name)).write(key),
+            Selection::JobRun(id) => (b'j', id.into_bytes()).write(key),
+            Selection::All => b'a'.write(key),
+        }
+    }
+}
+
+/// Where an event stands in a list.
+#[derive(Clone, Copy)]
+pub struct Position {
+    pub timestamp: i64,
+    pub sequence: u64,
+}
+
+impl KeyPart for Position {
+    fn write(&self, key: &mut Vec<u8>) {
+        self.timestamp.write(key);
+        self.sequence.write(key);
+    }
+}
+
+impl ReadKeyPart<'_> for Position {
+    fn read(key: &mut &[u8]) -> Option<Self> {
+        let (timestamp, sequence) = ReadKeyPart::read(key)?;
+        Some(Self { timestamp, sequence })
+    }
+}
+
+/// The event that has made a partition available.
 #[derive(Serialize, Deserialize)]
 pub struct Live {
     pub timestamp: i64,
     pub sequence: u64,
-    /// Of the event, the request and the job run.
+    /// The ids of the event, the request and the job run.
     pub ids: [Option<[u8; 16]>; 3],
+}
+
+impl Stored for Live {
+    const VERSION: u8 = 1;
 }
 
 fn id(text: &str) -> Option<[u8; 16]> {
@@ -49,70 +106,112 @@ fn id(text: &str) -> Option<[u8; 16]> {
 }
 
 impl Live {
+    /// The partition that `event` makes available, if it does.
     pub fn of(event: &BuildEvent, sequence: u64) -> Option<(&str, Self)> {
-        let Some(EventType::PartitionEvent(it)) = &event.event_type else { return None };
-        let ids = [&event.event_id, &event.build_request_id, &it.job_run_id].map(|text| id(text));
-        (it.status() == PartitionStatus::PartitionAvailable)
-            .then(|| (name(&it.partition_ref), Self { timestamp: event.timestamp, sequence, ids }))
+        let Some(EventType::PartitionEvent(change)) = &event.event_type else { return None };
+        if change.status() != PartitionStatus::PartitionAvailable {
+            return None;
+        }
+        let ids = [id(&event.event_id), id(&event.build_request_id), id(&change.job_run_id)];
+        Some((name(&change.partition_ref), Self { timestamp: event.timestamp, sequence, ids }))
     }
 }
 
+/// The names of the first `max` graphs that have events.
+pub fn graph_names(log: &Log, max: usize) -> Result<Vec<String>, Error> {
+    EVENTS.keys().names(log, max)
+}
+
+/// One graph's part of the tables.
 #[derive(Clone, Copy)]
 pub struct Keys<'a>(pub &'a str);
 
 impl Keys<'_> {
-    pub fn key(self, kind: Kind, rest: &[u8]) -> Vec<u8> {
-        [&[kind as u8], self.0.as_bytes(), b"\0", rest].concat()
+    fn event_key(self, sequence: u64) -> LongKey<BuildEvent> {
+        EVENTS.key((Name(self.0), sequence))
     }
 
-    fn piece(self, sequence: u64, number: u16) -> Vec<u8> {
-        self.key(Kind::Event, &[&sequence.to_be_bytes()[..], &number.to_be_bytes()].concat())
+    fn id_key(self, event: &BuildEvent) -> RowKey<u64> {
+        SEQUENCES_BY_ID.key((Name(self.0), id(&event.event_id).unwrap_or_default()))
     }
 
-    fn id(self, event: &BuildEvent) -> Vec<u8> {
-        self.key(Kind::Id, &id(&event.event_id).unwrap_or_default())
+    fn list_keys(self, event: &BuildEvent, sequence: u64) -> impl Iterator<Item = RowKey<bool>> {
+        let position = Position { timestamp: event.timestamp, sequence };
+        Selection::all_of(event).map(move |selection| self.list(&selection).key(position))
     }
 
-    pub fn list(self, selection: &Selection) -> Vec<u8> {
-        let parts: [&[u8]; 3] = match selection {
-            Selection::Request(id) => [b"r", id.as_bytes(), b""],
-            Selection::Partition(name) => [b"p", name.as_bytes(), b"\0"],
-            Selection::JobRun(id) => [b"j", id.as_bytes(), b""],
-            Selection::All => [b"a", b"", b""],
-        };
-        self.key(Kind::List, &parts.concat())
+    /// The sequences of the graph's events.
+    pub fn sequences(self) -> Table<u64, KeysOnly> {
+        EVENTS.keys().within(Name(self.0))
     }
 
-    fn lists(self, event: &BuildEvent, sequence: u64) -> impl Iterator<Item = Vec<u8>> {
-        let place = place(event.timestamp, sequence);
-        Selection::all_of(event).map(move |selection| [&self.list(&selection), &place[..]].concat())
+    pub fn list(self, selection: &Selection) -> Table<Position, bool> {
+        LISTS.within(Name(self.0)).within(selection)
     }
 
+    pub fn catalog(self) -> Table<&'static str, Live> {
+        CATALOG.within(Name(self.0))
+    }
+
+    /// The first sequence that has not expired.
     pub fn floor(self, log: &Log) -> Result<u64, Error> {
-        Ok(log.get(State, &self.key(Kind::Floor, b""))?.unwrap_or(0))
+        Ok(log.get(&FLOORS.key(Name(self.0))).unless_damaged()?.unwrap_or(0))
     }
 
-    /// `None` if it has expired.
+    /// The event with this sequence. `None` if it has expired.
     pub fn event(self, log: &Log, sequence: u64) -> Result<Option<BuildEvent>, Error> {
-        let (mut encoded, mut number) = (Vec::new(), 0);
-        while let Some((_, count, piece)) = log.get::<Piece>(State, &self.piece(sequence, number))? {
-            encoded.extend_from_slice(&piece);
-            number += 1;
-            if number >= count {
-                return BuildEvent::decode(&encoded[..]).map(Some).map_err(|error| Error::Damaged(error.to_string()));
+        log.get_long(&self.event_key(sequence))
+    }
+
+    /// Stores an event, unless an earlier one has its id.
+    fn insert(self, event: &BuildEvent, sequence: u64, appended_ms: u64, tables: &mut Writer) -> Result<(), Error> {
+        let id_key = self.id_key(event);
+        if tables.get(&id_key).unless_damaged()?.is_some_and(|first| first != sequence) {
+            return Ok(());
+        }
+        tables.put(&id_key, &sequence)?;
+        tables.put_long(&self.event_key(sequence), event, appended_ms)?;
+        let live = Live::of(event, sequence);
+        for key in self.list_keys(event, sequence) {
+            tables.put(&key, &live.is_some())?;
+        }
+        if let Some((name, live)) = live {
+            let key = self.catalog().key(name);
+            let earlier = tables.get(&key).unless_damaged()?;
+            if earlier.is_none_or(|earlier| (earlier.timestamp, earlier.sequence) < (live.timestamp, sequence)) {
+                tables.put(&key, &live)?;
             }
         }
-        Ok(None)
+        Ok(())
     }
-}
 
-pub fn place(timestamp: i64, sequence: u64) -> Vec<u8> {
-    [timestamp.to_be_bytes(), sequence.to_be_bytes()].concat()
-}
-
-/// The number at that offset of a key.
-pub fn number(key: &[u8], at: usize) -> u64 {
-    key.get(at..).and_then(<[u8]>::first_chunk).map_or(0, |bytes| u64::from_be_bytes(*bytes))
+    /// Removes up to `max` of the graph's oldest events that were appended before `limit`, and returns how many.
+    fn expire(self, limit: Duration, max: usize, tables: &mut Writer) -> Result<usize, Error> {
+        let log = tables.log();
+        let mut removed = 0;
+        let mut from = 0;
+        while removed < max
+            && let Some(sequence) = self.sequences().first_key_from(&log, from)?
+        {
+            from = sequence + 1;
+            let key = self.event_key(sequence);
+            // A damaged event has no age, and stays.
+            let Some(appended_ms) = log.time_of_long(&key).unless_damaged()? else { continue };
+            if u128::from(appended_ms) >= limit.as_millis() {
+                break;
+            }
+            tables.put(&FLOORS.key(Name(self.0)), &(sequence + 1))?;
+            if let Some(event) = log.get_long(&key).unless_damaged()? {
+                for list_key in self.list_keys(&event, sequence) {
+                    tables.remove(&list_key)?;
+                }
+                tables.remove(&self.id_key(&event))?;
+            }
+            tables.remove_long(&key)?;
+            removed += 1;
+        }
+        Ok(removed)
+    }
 }
 
 pub struct PartitionsView {
@@ -121,63 +220,22 @@ pub struct PartitionsView {
 
 impl View for PartitionsView {
     fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), Error> {
-        if record.topic() != Topic::Partitions {
-            return Ok(());
-        }
-        let appended = AppendEventsRequest::decode(record.body.clone()).unwrap_or_default();
+        let Some(appended) = record.decode::<AppendEventsRequest>() else { return Ok(()) };
         let keys = Keys(&appended.graph);
         let floor = keys.floor(&tables.log())?;
         for (sequence, event) in (record.sequence * SEQUENCES_PER_RECORD + 1..).zip(&appended.events) {
-            let id = keys.id(event);
-            if sequence < floor || tables.get::<u64>(State, &id)?.is_some_and(|first| first != sequence) {
-                continue;
-            }
-            tables.put(State, &id, &sequence)?;
-            let encoded = event.encode_to_vec();
-            let count = encoded.len().div_ceil(PIECE) as u16;
-            for (number, piece) in (0..).zip(encoded.chunks(PIECE)) {
-                tables.put(State, &keys.piece(sequence, number), &(record.time_ms(), count, piece))?;
-            }
-            let live = Live::of(event, sequence);
-            keys.lists(event, sequence).try_for_each(|key| tables.put(State, &key, &live.is_some()))?;
-            if let Some((name, live)) = live {
-                let key = keys.key(Kind::Catalog, name.as_bytes());
-                if tables
-                    .get::<Live>(State, &key)?
-                    .is_none_or(|old| (old.timestamp, old.sequence) < (live.timestamp, sequence))
-                {
-                    tables.put(State, &key, &live)?;
-                }
+            if sequence >= floor {
+                keys.insert(event, sequence, record.time_ms(), tables)?;
             }
         }
-        Ok(())
-    }
-
-    fn forget(&self, _: &[Record], _: &mut Writer) -> Result<(), Error> {
         Ok(())
     }
 
     fn upkeep(&self, now: Duration, tables: &mut Writer) -> Result<(), Error> {
         let Some(limit) = now.checked_sub(self.max_age) else { return Ok(()) };
-        let (log, mut from, mut left) = (tables.log(), Vec::new(), EXPIRED_AT_ONCE);
-        // Each turn looks at the oldest event of a graph.
-        while left > 0
-            && let Some((key, piece)) = log.scan(State, &[Kind::Event as u8], &from).next().transpose()?
-        {
-            let graph = key.split(|&byte| byte == 0).next().unwrap_or_default();
-            let ((appended_ms, count, _), sequence) = (decode::<Piece>(piece.as_ref())?, number(&key, graph.len() + 1));
-            if u128::from(appended_ms) >= limit.as_millis() {
-                from = [graph, &[1]].concat();
-                continue;
-            }
-            let name = String::from_utf8_lossy(graph);
-            let keys = Keys(&name);
-            tables.put(State, &keys.key(Kind::Floor, b""), &(sequence + 1))?;
-            if let Some(event) = keys.event(&log, sequence)? {
-                keys.lists(&event, sequence).chain([keys.id(&event)]).try_for_each(|key| tables.remove(State, &key))?;
-            }
-            (0..count).try_for_each(|number| tables.remove(State, &keys.piece(sequence, number)))?;
-            (from, left) = (key.clone(), left - 1);
+        let mut left = EXPIRY_SLICE;
+        for graph in graph_names(&tables.log(), usize::MAX)? {
+            left -= Keys(&graph).expire(limit, left, tables)?;
         }
         Ok(())
     }

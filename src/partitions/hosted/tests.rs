@@ -5,7 +5,6 @@ use crate::base::clock::ManualClock;
 use crate::base::time::DAY;
 use crate::partitions::log::{BuildEventLog, Selection, SqlLog};
 use crate::proto::databuild::{BuildRequestStatus, PartitionStatus};
-use crate::storage::log::Table;
 use crate::storage::sql::Sqlite;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -46,7 +45,7 @@ async fn events_outlive_the_log_and_expire_only_by_their_own_limit() {
     }
     assert_eq!(partitions.catalog(&graph, CatalogQuery::default()).await.unwrap().partitions.len(), 2);
     // Those two, and the floor.
-    assert_eq!(partitions.store.log.scan(Table::State, b"", b"").count(), 3);
+    assert_eq!(partitions.store.log.dump_tables().len(), 3);
 }
 
 #[tokio::test]

@@ -11,7 +11,8 @@ use std::io::IoSliceMut;
 use std::path::Path;
 use std::time::Duration;
 
-const SMALL_FILE: u64 = 256 * MIB;
+/// A file up to this size does no harm in the page cache.
+const MAX_CACHED_SIZE: u64 = 256 * MIB;
 const PERIOD: Duration = Duration::from_millis(50);
 const SAMPLES: u64 = 32;
 
@@ -19,13 +20,13 @@ const SAMPLES: u64 = 32;
 pub fn keep_uncached(path: &Path) -> Option<Task> {
     let file = File::open(path).ok()?;
     let length = file.metadata().ok()?.len();
-    if length <= SMALL_FILE || is_mostly_cached(&file, length) {
+    if length <= MAX_CACHED_SIZE || is_mostly_cached(&file, length) {
         return None;
     }
     Task::spawn("log-open", PERIOD, Notifier::default(), move || fadvise(&file, 0, None, Advice::DontNeed)).ok()
 }
 
-/// A file system that cannot tell counts as cached.
+/// Whether most samples of the file are in the page cache. Where the file system cannot tell, they count as cached.
 fn is_mostly_cached(file: &File, length: u64) -> bool {
     let read = |offset| preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT);
     let absent = (0..SAMPLES).filter(|sample| read(length / SAMPLES * sample) == Err(Errno::AGAIN)).count() as u64;

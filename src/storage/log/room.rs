@@ -7,14 +7,24 @@ use super::error::Error;
 use crate::base::disk::{self, Capacity};
 use crate::base::files::{self, AtPath};
 use crate::base::size::{MIB, Size};
+use rustix::fs::{FallocateFlags, fallocate};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 const BALLAST: &str = "ballast";
+const MAX_BALLAST_SIZE: u64 = 16 * MIB;
 
 /// Frees some of the disk, and returns whether it could.
 pub type GiveWay = Box<dyn Fn() -> bool + Send>;
 
+/// Whether entries are worth more than what the cache holds, when the disk has no room for both.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Priority {
+    AboveCache,
+    BelowCache,
+}
+
+/// The watch over the free space on the log's disk.
 pub struct Room {
     folder: PathBuf,
     give_way: GiveWay,
@@ -23,18 +33,15 @@ pub struct Room {
 impl Room {
     pub fn open(folder: &Path, give_way: GiveWay) -> Result<Self, Error> {
         fs::create_dir_all(folder).at(folder)?;
-        let (ballast, capacity) = (folder.join(BALLAST), disk::capacity(folder).at(folder)?);
-        let size = (capacity.floor() / 2).min(16 * MIB);
+        let ballast = folder.join(BALLAST);
+        let capacity = disk::capacity(folder).at(folder)?;
+        let size = (capacity.floor() / 2).min(MAX_BALLAST_SIZE);
         if capacity.free < capacity.floor() / 2 {
             files::remove(&ballast)?;
         } else if capacity.free >= capacity.floor() + size && !ballast.exists() {
+            let file = File::create(&ballast).at(&ballast)?;
             // Not every file system can do this, and the log works without.
-            let _ = rustix::fs::fallocate(
-                File::create(&ballast).at(&ballast)?,
-                rustix::fs::FallocateFlags::empty(),
-                0,
-                size,
-            );
+            let _ = fallocate(file, FallocateFlags::empty(), 0, size);
         }
         Ok(Self { folder: folder.into(), give_way })
     }
@@ -43,33 +50,31 @@ impl Room {
         Ok(disk::capacity(&self.folder).at(&self.folder)?)
     }
 
-    /// Checkpoints and retention go on below the point where entries are refused, since retention is what frees room.
+    /// Checks that there is room for checkpoints and retention. They go on below the point where entries are refused,
+    /// since retention is what frees room.
     pub fn require_for_upkeep(&self) -> Result<(), Error> {
         let mut capacity = self.capacity()?;
         if capacity.free < capacity.floor() / 8 {
             files::remove(&self.folder.join(BALLAST))?;
             capacity = self.capacity()?;
         }
-        at_least(&capacity, capacity.floor() / 8)
+        require_free(&capacity, capacity.floor() / 8)
     }
 
-    /// Checks that `bytes` more can be written. With `insist`, the cache loses entries for that if it must.
-    pub fn require(&self, bytes: u64, insist: bool) -> Result<(), Error> {
+    /// Checks that `bytes` more can be written. For [`Priority::AboveCache`], the cache loses entries for that if it must.
+    pub fn require(&self, bytes: u64, priority: Priority) -> Result<(), Error> {
         let mut capacity = self.capacity()?;
-        while insist && capacity.free < capacity.floor() / 2 + bytes && (self.give_way)() {
+        while priority == Priority::AboveCache && capacity.free < capacity.floor() / 2 + bytes && (self.give_way)() {
             capacity = self.capacity()?;
         }
-        at_least(&capacity, capacity.floor() / 4 + bytes)
+        require_free(&capacity, capacity.floor() / 4 + bytes)
     }
 }
 
-fn at_least(capacity: &Capacity, needed: u64) -> Result<(), Error> {
+fn require_free(capacity: &Capacity, needed: u64) -> Result<(), Error> {
     if capacity.free < needed {
-        return Err(Error::DiskFull(format!(
-            "it has {} free, and the log needs {}",
-            Size(capacity.free),
-            Size(needed)
-        )));
+        let why = format!("it has {} free, and the log needs {}", Size(capacity.free), Size(needed));
+        return Err(Error::DiskFull(why));
     }
     Ok(())
 }
