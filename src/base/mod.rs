@@ -1,5 +1,6 @@
 //! Small pieces that every layer uses. Nothing here imports the rest of the crate.
 
+pub mod address;
 pub mod allocator;
 pub mod background;
 pub mod clock;

@@ -1,10 +1,10 @@
 //! Finding the daemon and connecting to it.
 
+use crate::base::address::{self, Address};
 use crate::base::connection::{Connection, Credentials};
 use crate::base::files::with_short_path;
 use crate::base::{files, pem};
 use crate::cache::Instance;
-use crate::daemon::address::{self, Address};
 use crate::daemon::{admin_socket, settings};
 use crate::proto::buildyard::{DaemonStatus, GetStatusRequest, daemon_client::DaemonClient};
 use anyhow::{Context, Result, anyhow};

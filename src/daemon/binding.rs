@@ -1,11 +1,11 @@
 //! The first step of the daemon's start: binding all its listeners. It comes before the stores are opened, so that
 //! early clients wait and are not turned away.
 
-use super::address::Address;
 use super::data_dir::admin_socket;
 use super::listener::{self, Listener};
 use super::settings::Settings;
 use super::systemd::PassedSocket;
+use crate::base::address::Address;
 use anyhow::{Result, ensure};
 use std::path::Path;
 

@@ -1,7 +1,7 @@
 //! Listening sockets.
 
-use super::address::Address;
 use super::systemd::PassedSocket;
+use crate::base::address::Address;
 use crate::base::files::with_short_path;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, Permissions};

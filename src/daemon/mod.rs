@@ -5,12 +5,11 @@
 //! |---|---|
 //! | `serving` | The daemon's life: `binding` its listeners, `opening` the domains, serving, and the `shutdown` |
 //! | `worker`, `maintenance` | The same for a worker, and for `restore` and `check` |
-//! | `settings`, `reload`, `upstreams`, `tls`, `address` | Flags and the settings file, and what is made from them |
+//! | `settings`, `reload`, `upstreams`, `tls` | Flags and the settings file, and what is made from them |
 //! | `listener`, `connections`, `activity` | Sockets, and HTTP on each connection |
 //! | `data_dir`, `logs`, `runtime`, `systemd` | The process's data folder, log, threads, signals and service manager |
 
 mod activity;
-pub mod address;
 mod binding;
 mod connections;
 mod data_dir;

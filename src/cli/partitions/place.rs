@@ -1,10 +1,10 @@
 //! The flags and the file that say which graph is meant, and where its log is.
 
+use crate::base::address::Address;
 use crate::base::clock::Clock;
 use crate::base::files;
 use crate::base::text::explain_toml;
 use crate::cli::client::Target;
-use crate::daemon::address::Address;
 use crate::partitions::Graph;
 use crate::partitions::log::{BuildEventLog, PrintedLog, RemoteLog, SqlLog};
 use crate::partitions::run::Programs;

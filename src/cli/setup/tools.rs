@@ -1,7 +1,7 @@
 //! Each tool's way of saying the same things.
 
 use super::Setup;
-use crate::daemon::address::Address;
+use crate::base::address::Address;
 use anyhow::{Result, ensure};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 

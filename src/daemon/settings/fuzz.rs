@@ -1,7 +1,7 @@
 use super::File;
+use crate::base::address::Address;
 use crate::base::fuzzing;
 use crate::base::text::{explain_toml, steers};
-use crate::daemon::address::Address;
 
 #[test]
 fn addresses() {

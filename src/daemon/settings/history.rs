@@ -1,10 +1,10 @@
 //! The `[history]` table.
 
 use super::{MaxSize, Parsed};
+use crate::base::address::Address;
 use crate::base::pem::ClientFiles;
 use crate::base::size::GIB;
 use crate::base::time::{DAY, Span};
-use crate::daemon::address::Address;
 use crate::history::{self, FIXED_LISTS};
 use crate::storage::log::{self, Retention};
 use crate::storage::sql::PostgresUrl;

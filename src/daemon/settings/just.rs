@@ -3,8 +3,8 @@
 use super::execution::{Count, MaxMemory, Text, Wait};
 use super::upstream::Place;
 use super::{MaxSize, OneOrMore, Parsed};
+use crate::base::address::Address;
 use crate::base::size::GIB;
-use crate::daemon::address::Address;
 use crate::daemon::runtime::cores;
 use crate::targets::{self, Mode};
 use serde::Deserialize;

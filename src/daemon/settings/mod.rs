@@ -10,10 +10,10 @@ mod queue;
 pub mod upstream;
 pub mod worker;
 
-use super::address::{self, Address};
 use super::data_dir::default_folder;
 use super::logs;
 use super::tls::{self, Tls};
+use crate::base::address::{self, Address};
 use crate::base::size::{GIB, Size};
 use crate::base::time::Span;
 use crate::base::{files, text};
