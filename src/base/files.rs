@@ -1,5 +1,6 @@
 //! File operations whose errors name the file.
 
+use anyhow::Context;
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use std::ffi::CString;
@@ -43,6 +44,13 @@ pub fn read_text(path: &Path) -> io::Result<String> {
         return Err(io::Error::other(format!("it is larger than {}", super::size::Size(LONGEST))));
     }
     super::text::decode_file(&bytes).map_err(io::Error::other)
+}
+
+/// Reads a token or a key from the file that `setting` names, without the space around it.
+pub fn read_secret(path: &Path, setting: &str) -> anyhow::Result<String> {
+    let text = read_text(path).with_context(|| format!("cannot read {setting}, {}", path.display()))?;
+    anyhow::ensure!(!text.trim().is_empty(), "{setting}, {}, is empty", path.display());
+    Ok(text.trim().into())
 }
 
 /// Removes a file that may be gone already.

@@ -100,7 +100,7 @@ pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Serve(flags) => daemon::run(flags),
         Command::Worker { flags, target } => settings::worker::Settings::load(flags, target.secret_files())
-            .and_then(|settings| daemon::worker::run(settings, target.instance(), || target.connect_on_demand())),
+            .and_then(|settings| daemon::worker::run(settings, target.instance(), || target.connect_lazily())),
         Command::Keeper => sandbox::keep().map_err(Into::into),
         Command::Status(arguments) => as_client(status::run(arguments)),
         Command::Setup(arguments) => as_client(setup::run(arguments)),

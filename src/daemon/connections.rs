@@ -4,6 +4,7 @@ use super::activity::{Activity, WatchedBody, WatchedStream};
 use super::binding::Listeners;
 use super::listener::Listener;
 use super::reload::Reloadable;
+use super::settings::ConnectionsTable;
 use super::tls;
 use crate::access::Peer;
 use crate::api::{Api, OtherMode};
@@ -37,13 +38,6 @@ const MAX_REFUSED: usize = 64;
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_BACKOFF: Backoff = Backoff::constant(Duration::from_millis(250));
 
-/// The `[connections]` settings.
-#[derive(Clone, Copy)]
-pub struct ConnectionLimits {
-    pub max: usize,
-    pub idle_timeout: Duration,
-}
-
 /// The terms on which one connection is kept.
 struct Admission {
     /// `None` for a connection that counts against no limit.
@@ -65,7 +59,7 @@ impl Admission {
 pub struct Connections {
     api: Arc<Api>,
     settings: Arc<Reloadable>,
-    limits: ConnectionLimits,
+    limits: ConnectionsTable,
     permits: Arc<Semaphore>,
     refusal_permits: Arc<Semaphore>,
     builder: Arc<Builder<TokioExecutor>>,
@@ -103,7 +97,7 @@ fn is_trusted(stream: &UnixStream) -> bool {
 }
 
 impl Connections {
-    pub fn new(api: Arc<Api>, settings: Arc<Reloadable>, limits: ConnectionLimits, tasks: Supervisor) -> Self {
+    pub fn new(api: Arc<Api>, settings: Arc<Reloadable>, limits: ConnectionsTable, tasks: Supervisor) -> Self {
         Self {
             api,
             settings,
@@ -237,7 +231,7 @@ impl Connections {
         admission: Admission,
     ) {
         let activity = Arc::<Activity>::default();
-        let ConnectionLimits { max, idle_timeout } = self.limits;
+        let ConnectionsTable { max, idle_timeout } = self.limits;
         let is_refused = admission.is_refused;
         let service = service_fn(|mut request: http::Request<_>| {
             if !self.extensions.is_empty() {

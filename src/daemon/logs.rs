@@ -17,6 +17,12 @@ pub enum Format {
 #[derive(Clone)]
 pub struct Filter(String);
 
+impl Default for Filter {
+    fn default() -> Self {
+        Self("info".into())
+    }
+}
+
 impl std::str::FromStr for Filter {
     type Err = String;
 
@@ -32,7 +38,7 @@ impl std::str::FromStr for Filter {
 }
 
 pub struct Options {
-    pub level: Option<Filter>,
+    pub level: Filter,
     pub format: Format,
 }
 
@@ -42,7 +48,7 @@ pub fn init(options: &Options) -> Result<()> {
         Ok(tracing::Level::DEBUG | tracing::Level::TRACE) => format!("info,buildyard={}", part.trim()),
         _ => part.into(),
     };
-    let directives = options.level.as_ref().map_or("info", |filter| &filter.0).split(',');
+    let directives = options.level.0.split(',');
     let filter = EnvFilter::try_new(directives.map(ours_alone).collect::<Vec<_>>().join(","))?;
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);

@@ -83,7 +83,7 @@ fn tell(build: &Build, what: &str) {
 pub async fn run(arguments: Arguments, target: &Target) -> Result<()> {
     ensure!(arguments.lease.0 >= Duration::from_secs(1), "--lease must be at least 1s");
     let stop = stop_signal()?;
-    let (mut client, mut is_away) = (client(target.connect_on_demand()?), false);
+    let (mut client, mut is_away) = (client(target.connect_lazily()?), false);
     let request =
         wire::TakeRequest { bucket: arguments.buckets.clone(), lease_duration_ms: milliseconds(arguments.lease) };
     while let Some(taken) = stop.run_until_cancelled(client.take(request.clone())).await {

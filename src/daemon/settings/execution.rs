@@ -1,213 +1,182 @@
 //! The `[execution]` table.
 
-use super::{OneOrMore, Parsed};
-use crate::base::size::{GIB, MIB, Size};
-use crate::base::time::Span;
+use super::values;
+use crate::base::size::{GIB, MIB};
 use crate::daemon::runtime::cores;
-use crate::execution::sandbox::{Confinement, Identity, Limits};
+use crate::execution::sandbox::{Confinement, EXECROOT, Identity, Limits};
 use crate::execution::{self, Platform, Price, runner};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
-use std::path::{Component, PathBuf};
-use std::str::FromStr;
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
-/// The sandbox has its own of these.
-const PRIVATE_FOLDERS: [&str; 2] = ["/proc", crate::execution::sandbox::EXECROOT];
+pub const MAX_SLOTS: usize = 4096;
+/// The sandbox has its own of these directories, but can show paths below them.
+const OWN_DIRECTORIES: [&str; 3] = ["/", "/tmp", "/dev"];
+/// The sandbox has its own of these directories and of all that is below them.
+const OWN_TREES: [&str; 2] = ["/proc", EXECROOT];
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
-    pub slots: Option<Parsed<Count<0, 4096>>>,
-    platform: BTreeMap<String, OneOrMore<Text>>,
-    ignore_properties: OneOrMore<Text>,
+    /// `None` stands for one slot for each core.
+    #[serde(deserialize_with = "slots")]
+    pub slots: Option<usize>,
+    platform: BTreeMap<String, Property>,
+    #[serde(deserialize_with = "values::texts")]
+    ignore_properties: Vec<String>,
     sandbox: bool,
-    read_only_paths: OneOrMore<ShownPath>,
+    #[serde(deserialize_with = "read_only_paths")]
+    read_only_paths: Vec<PathBuf>,
     network: bool,
     overlay: Option<bool>,
-    default_timeout: Parsed<Wait>,
-    max_timeout: Parsed<Wait>,
-    max_memory: Parsed<MaxMemory>,
-    max_processes: Parsed<Count<1, 4_000_000>>,
-    max_disk: Parsed<Size>,
-    max_log: Parsed<Size>,
-    worker_wait: Parsed<Span>,
-    worker_timeout: Parsed<Wait>,
-    client_wait: Parsed<Wait>,
+    #[serde(deserialize_with = "values::timeout")]
+    default_timeout: Duration,
+    #[serde(deserialize_with = "values::timeout")]
+    max_timeout: Duration,
+    #[serde(deserialize_with = "values::max_memory")]
+    max_memory: Option<u64>,
+    #[serde(deserialize_with = "values::count::<_, 1, 4_000_000>")]
+    max_processes: usize,
+    #[serde(deserialize_with = "values::size")]
+    max_disk: u64,
+    #[serde(deserialize_with = "values::size")]
+    max_log: u64,
+    #[serde(deserialize_with = "values::duration")]
+    worker_wait: Duration,
+    #[serde(deserialize_with = "values::timeout")]
+    worker_timeout: Duration,
+    #[serde(deserialize_with = "values::timeout")]
+    client_wait: Duration,
     prices: BTreeMap<String, PriceTable>,
+}
+
+/// The value or the values of one platform property.
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct Property {
+    #[serde(deserialize_with = "values::texts")]
+    values: Vec<String>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct PriceTable {
-    currency: Parsed<Currency>,
-    per_second: Parsed<Rate>,
+    #[serde(deserialize_with = "currency")]
+    currency: String,
+    #[serde(deserialize_with = "rate")]
+    per_second: f64,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        let wait = |seconds| Parsed(Wait(Duration::from_secs(seconds)));
         Self {
             slots: None,
             platform: BTreeMap::new(),
-            ignore_properties: OneOrMore::default(),
+            ignore_properties: Vec::new(),
             sandbox: true,
-            read_only_paths: OneOrMore::default(),
+            read_only_paths: Vec::new(),
             network: false,
             overlay: None,
-            default_timeout: wait(3600),
-            max_timeout: wait(24 * 3600),
-            max_memory: Parsed(MaxMemory(Some(8 * GIB))),
-            max_processes: Parsed(Count(4096)),
-            max_disk: Parsed(Size(64 * GIB)),
-            max_log: Parsed(Size(128 * MIB)),
-            worker_wait: Parsed(Span(Duration::from_secs(60))),
-            worker_timeout: wait(30),
-            client_wait: wait(300),
+            default_timeout: Duration::from_hours(1),
+            max_timeout: Duration::from_hours(24),
+            max_memory: Some(8 * GIB),
+            max_processes: 4096,
+            max_disk: 64 * GIB,
+            max_log: 128 * MIB,
+            worker_wait: Duration::from_mins(1),
+            worker_timeout: Duration::from_secs(30),
+            client_wait: Duration::from_mins(5),
             prices: BTreeMap::new(),
         }
     }
 }
 
 impl Table {
-    /// `hidden` is what actions must never see.
+    /// `hidden` holds the paths that actions must never see.
     pub fn options(self, hidden: Vec<PathBuf>) -> execution::Options {
-        let given =
-            self.platform.iter().flat_map(|(name, values)| values.0.iter().map(move |Text(value)| (name, value)));
-        let price = |table: PriceTable| Price { currency: table.currency.0.0, per_second: table.per_second.0.0 };
-        let read_only = self.read_only_paths.0.into_iter().map(|ShownPath(path)| path).collect();
+        let runner = self.runner_options(hidden);
+        let price = |PriceTable { currency, per_second }| Price { currency, per_second };
         execution::Options {
-            runner: runner::Options {
-                name: rustix::system::uname().nodename().to_string_lossy().into(),
-                slots: self.slots.map_or_else(cores, |Parsed(Count(slots))| slots),
-                platform: Platform::of_this_machine().overridden_by(given.collect()),
-                confinement: (self.sandbox).then(|| Confinement {
-                    identity: Identity::for_confinement(),
-                    read_only,
-                    hidden,
-                    network: self.network,
-                    overlay: self.overlay,
-                }),
-                limits: Limits {
-                    memory: self.max_memory.0.0,
-                    processes: self.max_processes.0.0 as u64,
-                    disk: self.max_disk.0.0,
-                    log: self.max_log.0.0,
-                },
-                default_timeout: self.default_timeout.0.0.min(self.max_timeout.0.0),
-            },
-            ignore_properties: self.ignore_properties.texts(),
-            max_timeout: self.max_timeout.0.0,
-            worker_wait: self.worker_wait.0.0,
-            worker_timeout: self.worker_timeout.0.0,
-            client_wait: self.client_wait.0.0,
+            runner,
+            ignore_properties: self.ignore_properties,
+            max_timeout: self.max_timeout,
+            worker_wait: self.worker_wait,
+            worker_timeout: self.worker_timeout,
+            client_wait: self.client_wait,
             prices: self.prices.into_iter().map(|(category, table)| (category, price(table))).collect(),
         }
     }
-}
 
-#[derive(Clone, Copy)]
-pub struct Count<const LEAST: usize, const MOST: usize>(pub usize);
-
-impl<const LEAST: usize, const MOST: usize> FromStr for Count<LEAST, MOST> {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let count = text.trim().parse().ok().filter(|count| (LEAST..=MOST).contains(count));
-        count.map(Self).ok_or_else(|| format!("{text:?} is not a whole number from {LEAST} to {MOST}"))
-    }
-}
-
-/// Any text.
-pub struct Text(String);
-
-impl OneOrMore<Text> {
-    pub fn texts(self) -> Vec<String> {
-        self.0.into_iter().map(|Text(text)| text).collect()
-    }
-}
-
-impl FromStr for Text {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Ok(Self(text.into()))
-    }
-}
-
-pub struct Wait(pub Duration);
-
-impl FromStr for Wait {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let Span(time) = text.parse()?;
-        if time < Duration::from_millis(100) {
-            Err(format!("{text:?} is too short: it must be at least 100ms"))
-        } else {
-            Ok(Self(time))
+    /// The options of this machine's slots, which are all that a worker needs of the table.
+    pub fn runner_options(&self, hidden: Vec<PathBuf>) -> runner::Options {
+        let mut properties = Vec::new();
+        for (name, property) in &self.platform {
+            for value in &property.values {
+                properties.push((name, value));
+            }
+        }
+        let confinement = self.sandbox.then(|| Confinement {
+            identity: Identity::for_confinement(),
+            read_only: self.read_only_paths.clone(),
+            hidden,
+            network: self.network,
+            overlay: self.overlay,
+        });
+        runner::Options {
+            name: rustix::system::uname().nodename().to_string_lossy().into(),
+            slots: self.slots.unwrap_or_else(cores),
+            platform: Platform::of_this_machine().overridden_by(properties.into_iter().collect()),
+            confinement,
+            limits: Limits {
+                memory: self.max_memory,
+                processes: self.max_processes as u64,
+                disk: self.max_disk,
+                log: self.max_log,
+            },
+            default_timeout: self.default_timeout.min(self.max_timeout),
         }
     }
 }
 
-pub struct MaxMemory(pub Option<u64>);
-
-impl FromStr for MaxMemory {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text.trim() == "none" {
-            return Ok(Self(None));
-        }
-        let Size(bytes) = text.parse()?;
-        if bytes < 16 * MIB {
-            Err(format!("{text:?} is too small: it must be at least 16 MiB, or \"none\""))
-        } else {
-            Ok(Self(Some(bytes)))
-        }
-    }
+fn slots<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+    values::count::<_, 0, MAX_SLOTS>(deserializer).map(Some)
 }
 
-struct ShownPath(PathBuf);
-
-impl FromStr for ShownPath {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let wrong = |why: &str| Err(format!("{text:?} cannot be shown to actions: {why}"));
-        let home = text.strip_prefix("~/").zip(std::env::home_dir()).map(|(rest, home)| home.join(rest));
-        let path: PathBuf = home.unwrap_or(text.into()).components().collect();
-        if !path.is_absolute() || path.components().any(|part| part == Component::ParentDir) {
-            return wrong("write an absolute path, without ..");
-        }
-        if ["/", "/tmp", "/dev"].iter().any(|it| path == **it) || PRIVATE_FOLDERS.iter().any(|it| path.starts_with(it))
-        {
-            return wrong("they have their own");
-        }
-        path.metadata().map_or_else(|error| wrong(&error.to_string()), |_| Ok(Self(path.clone())))
-    }
+fn read_only_paths<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
+    values::one_or_more(deserializer, parse_read_only_path)
 }
 
-struct Currency(String);
-
-impl FromStr for Currency {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_code = text.len() == 3 && text.bytes().all(|letter| letter.is_ascii_alphabetic());
-        is_code
-            .then(|| Self(text.to_ascii_uppercase()))
-            .ok_or_else(|| format!("{text:?} is not a currency: write three letters, such as \"EUR\""))
+fn parse_read_only_path(text: &str) -> Result<PathBuf, String> {
+    let refusal = |why: &str| format!("{text:?} cannot be shown to actions: {why}");
+    let expanded = match (text.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) => home.join(rest),
+        _ => text.into(),
+    };
+    let path: PathBuf = expanded.components().collect();
+    if !path.is_absolute() || path.components().any(|part| part == Component::ParentDir) {
+        return Err(refusal("write an absolute path, without .."));
     }
+    let is_own_directory = OWN_DIRECTORIES.iter().any(|directory| path == Path::new(directory));
+    if is_own_directory || OWN_TREES.iter().any(|tree| path.starts_with(tree)) {
+        return Err(refusal("they have their own"));
+    }
+    path.metadata().map_err(|error| refusal(&error.to_string()))?;
+    Ok(path)
 }
 
-struct Rate(f64);
+fn currency<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    values::one(deserializer, |text| {
+        if text.len() != 3 || !text.bytes().all(|letter| letter.is_ascii_alphabetic()) {
+            return Err(format!("{text:?} is not a currency: write three letters, such as \"EUR\""));
+        }
+        Ok(text.to_ascii_uppercase())
+    })
+}
 
-impl FromStr for Rate {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let rate = text.trim().parse().ok().filter(|rate| (0.0..=1e9).contains(rate));
-        rate.map(Self).ok_or_else(|| format!("{text:?} is not a price: write a number from 0 to a billion"))
-    }
+fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
+    values::one(deserializer, |text| match text.trim().parse() {
+        Ok(rate) if (0.0..=1e9).contains(&rate) => Ok(rate),
+        _ => Err(format!("{text:?} is not a price: write a number from 0 to a billion")),
+    })
 }

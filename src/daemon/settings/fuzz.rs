@@ -1,23 +1,23 @@
-use super::File;
+//! Mutated addresses and settings files.
+
+use super::file::File;
 use crate::base::address::Address;
 use crate::base::fuzzing;
 use crate::base::text::{explain_toml, steers};
 
 #[test]
 fn addresses() {
-    fuzzing::text(
-        &["127.0.0.1:8980", "tls:[::1]:1", "grpcs://a.example:443/", "unix:///run/a", "grpc://tls:1"],
-        |text| {
-            match text.parse::<Address>() {
-                Ok(address) => assert_eq!(address.to_string().parse(), Ok(address)),
-                Err(why) => {
-                    assert!(!why.contains('@'), "{why}");
-                    return false;
-                }
-            }
+    let samples = ["127.0.0.1:8980", "tls:[::1]:1", "grpcs://a.example:443/", "unix:///run/a", "grpc://tls:1"];
+    fuzzing::text(&samples, |text| match text.parse::<Address>() {
+        Ok(address) => {
+            assert_eq!(address.to_string().parse(), Ok(address));
             true
-        },
-    );
+        }
+        Err(why) => {
+            assert!(!why.contains('@'), "{why}");
+            false
+        }
+    });
 }
 
 #[test]

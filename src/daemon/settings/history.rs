@@ -1,44 +1,52 @@
 //! The `[history]` table.
 
-use super::{MaxSize, Parsed};
+use super::values;
 use crate::base::address::Address;
 use crate::base::pem::ClientFiles;
 use crate::base::size::GIB;
-use crate::base::time::{DAY, Span};
+use crate::base::time::DAY;
 use crate::history::{self, FIXED_LISTS};
+use crate::insight::why;
 use crate::storage::log::{self, Retention};
 use crate::storage::sql::PostgresUrl;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use std::path::PathBuf;
-use std::str::FromStr;
+use std::time::Duration;
 
-const LONGEST_SCOPE: usize = 64;
+const MAX_SCOPE_BYTES: usize = 64;
 
 #[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
-    index_scopes: Vec<Parsed<Scope>>,
+    #[serde(deserialize_with = "index_scopes")]
+    index_scopes: Vec<String>,
     traffic: bool,
-    max_age: Parsed<Span>,
+    #[serde(deserialize_with = "values::duration")]
+    max_age: Duration,
     max_executions: u64,
-    max_size: Parsed<MaxSize>,
-    totals_max_age: Parsed<Span>,
-    why_max_size: Parsed<MaxSize>,
-    forward_to: Vec<Parsed<Logger>>,
-    postgres: Option<Parsed<PostgresUrl>>,
-    pub postgres_ca_certificate: Option<PathBuf>,
+    #[serde(deserialize_with = "values::max_size")]
+    max_size: u64,
+    #[serde(deserialize_with = "values::duration")]
+    totals_max_age: Duration,
+    #[serde(deserialize_with = "values::max_size")]
+    why_max_size: u64,
+    #[serde(deserialize_with = "logger_urls")]
+    forward_to: Vec<String>,
+    #[serde(deserialize_with = "postgres_url")]
+    postgres: Option<PostgresUrl>,
+    postgres_ca_certificate: Option<PathBuf>,
 }
 
 impl Default for Table {
     fn default() -> Self {
         Self {
-            index_scopes: ["host", "username"].map(|name| Parsed(Scope(name.into()))).into(),
+            index_scopes: vec!["host".into(), "username".into()],
             traffic: true,
-            max_age: Parsed(Span(90 * DAY)),
+            max_age: 90 * DAY,
             max_executions: 1_000_000,
-            max_size: Parsed(MaxSize(10 * GIB)),
-            totals_max_age: Parsed(Span(3650 * DAY)),
-            why_max_size: Parsed(MaxSize(2 * GIB)),
+            max_size: 10 * GIB,
+            totals_max_age: 3650 * DAY,
+            why_max_size: 2 * GIB,
             forward_to: Vec::new(),
             postgres: None,
             postgres_ca_certificate: None,
@@ -46,66 +54,74 @@ impl Default for Table {
     }
 }
 
-fn distinct(names: impl Iterator<Item = String>) -> Vec<String> {
-    names.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
-}
-
 impl Table {
-    pub fn why_options(&self) -> crate::insight::why::Options {
-        crate::insight::why::Options { max_size: self.why_max_size.0.0, max_age: self.max_age.0.0 }
+    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.postgres_ca_certificate].into_iter().flatten()
     }
 
-    pub fn options(self, rebuild: bool) -> (log::Options, history::Options) {
-        let (Parsed(Span(max_age)), Parsed(MaxSize(max_size))) = (self.max_age, self.max_size);
-        let store = log::Options {
-            retention: Retention { max_age, max_counted: self.max_executions, max_size },
-            followers: distinct(self.forward_to.into_iter().map(|Parsed(Logger(url))| url)),
-            rebuild_indices: rebuild,
-        };
-        let history = history::Options {
-            index_scopes: distinct(self.index_scopes.into_iter().map(|Parsed(Scope(name))| name)),
+    pub fn store_options(&self) -> log::Options {
+        log::Options {
+            retention: Retention { max_age: self.max_age, max_counted: self.max_executions, max_size: self.max_size },
+            followers: self.forward_to.clone(),
+            rebuild_indices: false,
+        }
+    }
+
+    pub fn options(&self) -> history::Options {
+        let postgres_tls = ClientFiles { authorities: self.postgres_ca_certificate.clone(), certificate_and_key: None };
+        history::Options {
+            index_scopes: self.index_scopes.clone(),
             traffic: self.traffic,
             // Totals that went before their events would come back in a rebuild.
-            totals_max_age: self.totals_max_age.0.0.max(max_age),
-            max_size,
-            rebuild_sql: rebuild,
-            postgres: self.postgres.map(|Parsed(url)| {
-                (url, ClientFiles { authorities: self.postgres_ca_certificate, certificate_and_key: None })
-            }),
-        };
-        (store, history)
+            totals_max_age: self.totals_max_age.max(self.max_age),
+            max_size: self.max_size,
+            rebuild_sql: false,
+            postgres: self.postgres.clone().map(|url| (url, postgres_tls)),
+        }
+    }
+
+    pub fn why_options(&self) -> why::Options {
+        why::Options { max_size: self.why_max_size, max_age: self.max_age }
     }
 }
 
-struct Scope(String);
+fn sorted_and_distinct(mut names: Vec<String>) -> Vec<String> {
+    names.sort();
+    names.dedup();
+    names
+}
 
-impl FromStr for Scope {
-    type Err = String;
+fn index_scopes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    values::list(deserializer, parse_scope).map(sorted_and_distinct)
+}
 
-    fn from_str(name: &str) -> Result<Self, String> {
-        let wrong = |why: &str| Err(format!("{name:?} cannot be an index scope: {why}"));
-        if FIXED_LISTS.contains(&name) {
-            return wrong("it is the name of a fixed list");
-        }
-        if !(1..=LONGEST_SCOPE).contains(&name.len()) || name.contains(|c: char| "/=".contains(c) || c.is_control()) {
-            return wrong(&format!("it must have 1 to {LONGEST_SCOPE} bytes, and no / or ="));
-        }
-        Ok(Self(name.into()))
+fn parse_scope(name: &str) -> Result<String, String> {
+    let refusal = |why: &str| format!("{name:?} cannot be an index scope: {why}");
+    if FIXED_LISTS.contains(&name) {
+        return Err(refusal("it is the name of a fixed list"));
+    }
+    let is_forbidden = |character: char| "/=".contains(character) || character.is_control();
+    if !(1..=MAX_SCOPE_BYTES).contains(&name.len()) || name.contains(is_forbidden) {
+        return Err(refusal(&format!("it must have 1 to {MAX_SCOPE_BYTES} bytes, and no / or =")));
+    }
+    Ok(name.into())
+}
+
+fn logger_urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    values::list(deserializer, parse_logger_url).map(sorted_and_distinct)
+}
+
+/// Returns `grpc://HOST:PORT` or `grpcs://HOST:PORT`. The log stores how far each logger has come under this name, so
+/// its form must not change.
+fn parse_logger_url(text: &str) -> Result<String, String> {
+    let address: Address = text.parse()?;
+    match address {
+        Address::Tcp { is_tls: false, .. } => Ok(format!("grpc://{}", address.authority())),
+        Address::Tcp { is_tls: true, .. } => Ok(format!("grpcs://{}", address.authority())),
+        Address::Unix(_) => Err(format!("{text:?} cannot be forwarded to: write grpc://HOST:PORT")),
     }
 }
 
-/// `grpc://HOST:PORT` or `grpcs://HOST:PORT`
-struct Logger(String);
-
-impl FromStr for Logger {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.parse()? {
-            address @ Address::Tcp { .. } => {
-                Ok(Self(format!("grpc{}://{}", if address.is_tls() { "s" } else { "" }, address.authority())))
-            }
-            Address::Unix(_) => Err(format!("{text:?} cannot be forwarded to: write grpc://HOST:PORT")),
-        }
-    }
+fn postgres_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PostgresUrl>, D::Error> {
+    values::one(deserializer, str::parse).map(Some)
 }

@@ -1,8 +1,6 @@
 //! The `[just]` table.
 
-use super::execution::{Count, MaxMemory, Text, Wait};
-use super::upstream::Place;
-use super::{MaxSize, OneOrMore, Parsed};
+use super::{upstream, values};
 use crate::base::address::Address;
 use crate::base::size::GIB;
 use crate::daemon::runtime::cores;
@@ -10,37 +8,63 @@ use crate::targets::{self, Mode};
 use serde::Deserialize;
 use std::path::PathBuf;
 use std::time::Duration;
+use url::Url;
 
-#[derive(Default, Deserialize)]
+#[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
     mode: Mode,
-    pub other_mode_listen: OneOrMore<Address>,
+    #[serde(deserialize_with = "values::addresses")]
+    pub other_mode_listen: Vec<Address>,
     pub repositories: Vec<PathBuf>,
-    max_size: Option<Parsed<MaxSize>>,
+    #[serde(deserialize_with = "values::max_size")]
+    max_size: u64,
     pub program: Option<PathBuf>,
-    analysers: Option<Parsed<Count<1, 1024>>>,
-    timeout: Option<Parsed<Wait>>,
-    action_timeout: Option<Parsed<Wait>>,
-    max_memory: Option<Parsed<MaxMemory>>,
-    dispatch_to: OneOrMore<Text>,
-    pub execution_endpoint: Option<Parsed<Place<false>>>,
+    #[serde(deserialize_with = "values::count::<_, 1, 1024>")]
+    analysers: usize,
+    #[serde(deserialize_with = "values::timeout")]
+    timeout: Duration,
+    #[serde(deserialize_with = "values::timeout")]
+    action_timeout: Duration,
+    #[serde(deserialize_with = "values::max_memory")]
+    max_memory: Option<u64>,
+    #[serde(deserialize_with = "values::texts")]
+    dispatch_to: Vec<String>,
+    #[serde(deserialize_with = "upstream::executor_url")]
+    pub execution_endpoint: Option<Url>,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self {
+            mode: Mode::default(),
+            other_mode_listen: Vec::new(),
+            repositories: Vec::new(),
+            max_size: 10 * GIB,
+            program: None,
+            analysers: cores().max(4),
+            timeout: Duration::from_hours(4),
+            // This is justbuild's own default, so that an action has the same digest whoever asks for it.
+            action_timeout: Duration::from_mins(5),
+            max_memory: Some(8 * GIB),
+            dispatch_to: Vec::new(),
+            execution_endpoint: None,
+        }
+    }
 }
 
 impl Table {
     pub fn options(self) -> targets::Options {
-        let time = |given: Option<Parsed<Wait>>, seconds| given.map_or(Duration::from_secs(seconds), |it| it.0.0);
         targets::Options {
             mode: self.mode,
             repositories: self.repositories,
-            max_size: self.max_size.map_or(10 * GIB, |it| it.0.0),
-            dispatch_to: self.dispatch_to.texts(),
+            max_size: self.max_size,
+            dispatch_to: self.dispatch_to,
             program: self.program,
-            analysers: self.analysers.map_or(cores().max(4), |it| it.0.0),
-            timeout: time(self.timeout, 4 * 3600),
-            // justbuild's own default, so that an action has the same digest whoever asks for it.
-            action_timeout: time(self.action_timeout, 300),
-            max_memory: self.max_memory.map_or(Some(8 * GIB), |it| it.0.0),
+            analysers: self.analysers,
+            timeout: self.timeout,
+            action_timeout: self.action_timeout,
+            max_memory: self.max_memory,
         }
     }
 }

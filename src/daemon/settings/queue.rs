@@ -1,37 +1,49 @@
 //! The `[queue]` table.
 
-use super::execution::{Text, Wait};
-use super::{OneOrMore, Parsed};
+use super::values;
 use crate::base::time::DAY;
 use crate::queue::config::{Acl, Bucket, Place, Sources};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[derive(Default, Deserialize)]
+#[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
-    buckets: Listed,
+    #[serde(deserialize_with = "buckets")]
+    buckets: Vec<Arc<Bucket>>,
     pub files: Vec<PathBuf>,
     pub repositories: Vec<PathBuf>,
-    config_names: Option<OneOrMore<Text>>,
-    refresh: Option<Parsed<Wait>>,
-    timeout: Option<Parsed<Wait>>,
-    json_times: Unit,
+    #[serde(deserialize_with = "values::texts")]
+    config_names: Vec<String>,
+    #[serde(deserialize_with = "values::timeout")]
+    refresh: Duration,
+    #[serde(deserialize_with = "values::timeout")]
+    timeout: Duration,
+    json_times: TimeUnit,
 }
 
-#[derive(Default, PartialEq, Deserialize)]
+impl Default for Table {
+    fn default() -> Self {
+        Self {
+            buckets: Vec::new(),
+            files: Vec::new(),
+            repositories: Vec::new(),
+            config_names: vec!["buildyard.cfg".into(), "cr-buildbucket.cfg".into(), "buildbucket.cfg".into()],
+            refresh: Duration::from_secs(5),
+            timeout: DAY,
+            json_times: TimeUnit::Milliseconds,
+        }
+    }
+}
+
+#[derive(PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Unit {
-    #[default]
+enum TimeUnit {
     Milliseconds,
     Microseconds,
 }
-
-#[derive(Default, Deserialize)]
-#[serde(try_from = "Vec<BucketTable>")]
-struct Listed(Vec<Arc<Bucket>>);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,6 +53,7 @@ struct BucketTable {
     acls: Vec<CheckedAcl>,
 }
 
+/// An ACL that is checked as it is read, so that an error has the ACL's own line.
 #[derive(Deserialize)]
 #[serde(try_from = "AclTable")]
 struct CheckedAcl(Acl);
@@ -62,34 +75,33 @@ impl TryFrom<AclTable> for CheckedAcl {
     }
 }
 
-impl TryFrom<Vec<BucketTable>> for Listed {
-    type Error = String;
-
-    fn try_from(tables: Vec<BucketTable>) -> Result<Self, String> {
-        let mut buckets = Vec::<Arc<Bucket>>::new();
-        for BucketTable { name, acls } in tables {
-            if buckets.iter().any(|earlier| earlier.name == name) {
-                return Err(format!("the bucket {name:?} is listed twice"));
-            }
-            buckets.push(Bucket::new(&name, acls.into_iter().map(|CheckedAcl(acl)| acl).collect(), Arc::default())?);
+fn buckets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Bucket>>, D::Error> {
+    let mut buckets = Vec::<Arc<Bucket>>::new();
+    for BucketTable { name, acls } in Vec::deserialize(deserializer)? {
+        if buckets.iter().any(|earlier| earlier.name == name) {
+            return Err(de::Error::custom(format!("the bucket {name:?} is listed twice")));
         }
-        Ok(Self(buckets))
+        let acls = acls.into_iter().map(|CheckedAcl(acl)| acl).collect();
+        buckets.push(Bucket::new(&name, acls, Arc::default()).map_err(de::Error::custom)?);
     }
+    Ok(buckets)
 }
 
 impl Table {
     pub fn options(self) -> crate::queue::Options {
-        let usual = || ["buildyard.cfg", "cr-buildbucket.cfg", "buildbucket.cfg"].map(String::from).into();
-        let names = self.config_names.map_or_else(usual, OneOrMore::texts);
         let absolute = |path: PathBuf| std::path::absolute(&path).unwrap_or(path);
-        let repositories =
-            self.repositories.into_iter().map(|path| Place::Repository { path: absolute(path), names: names.clone() });
-        let places = self.files.into_iter().map(|path| Place::File(absolute(path))).chain(repositories).collect();
+        let mut places = Vec::new();
+        for path in self.files {
+            places.push(Place::File(absolute(path)));
+        }
+        for path in self.repositories {
+            places.push(Place::Repository { path: absolute(path), names: self.config_names.clone() });
+        }
         crate::queue::Options {
-            sources: Sources { buckets: self.buckets.0, places },
-            refresh: self.refresh.map_or(Duration::from_secs(5), |Parsed(Wait(time))| time),
-            timeout: self.timeout.map_or(DAY, |Parsed(Wait(time))| time),
-            json_in_microseconds: self.json_times == Unit::Microseconds,
+            sources: Sources { buckets: self.buckets, places },
+            refresh: self.refresh,
+            timeout: self.timeout,
+            json_in_microseconds: self.json_times == TimeUnit::Microseconds,
         }
     }
 }

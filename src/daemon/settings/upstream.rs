@@ -1,33 +1,55 @@
-//! The `[upstream]` and `[assets]` tables.
+//! The `[upstream]` table. An address in it may hold a password, so no message repeats one.
 
-use super::execution::{Count, Wait};
-use super::{OneOrMore, Parsed};
-use crate::base::size::{GIB, Size};
+use super::values;
 use crate::cache::Instance;
-use crate::cache::assets::{self, AllowedHost};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::str::FromStr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use url::Url;
 
-#[derive(Default, Deserialize)]
+#[derive(Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Table {
-    pub cache: Option<Parsed<Place<true>>>,
+    #[serde(deserialize_with = "cache_url")]
+    pub cache: Option<Url>,
     pub read_only: bool,
-    pub executor: Option<Parsed<Place<false>>>,
-    pub instance: Option<Parsed<InstanceName>>,
+    #[serde(deserialize_with = "executor_url")]
+    pub executor: Option<Url>,
+    #[serde(deserialize_with = "instance")]
+    pub instance: Option<Instance>,
     pub token_file: Option<PathBuf>,
     pub headers: BTreeMap<String, String>,
     pub ca_certificate: Option<PathBuf>,
     pub client_certificate: Option<PathBuf>,
     pub client_key: Option<PathBuf>,
-    pub timeout: Option<Parsed<Wait>>,
-    pub max_backlog: Option<Parsed<Count<1, 100_000_000>>>,
-    pub max_executions: Option<Parsed<Count<1, 100_000>>>,
+    #[serde(deserialize_with = "values::timeout")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "values::count::<_, 1, 100_000_000>")]
+    pub max_backlog: usize,
+    #[serde(deserialize_with = "values::count::<_, 1, 100_000>")]
+    pub max_executions: usize,
     pub s3: S3Table,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self {
+            cache: None,
+            read_only: false,
+            executor: None,
+            instance: None,
+            token_file: None,
+            headers: BTreeMap::new(),
+            ca_certificate: None,
+            client_certificate: None,
+            client_key: None,
+            timeout: Duration::from_secs(1),
+            max_backlog: 1_000_000,
+            max_executions: 500,
+            s3: S3Table::default(),
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -40,74 +62,58 @@ pub struct S3Table {
 }
 
 impl Table {
-    pub fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let Self { token_file, ca_certificate, client_certificate, client_key, s3, .. } = self;
-        [token_file, ca_certificate, client_certificate, client_key, &mut s3.secret_access_key_file]
-            .into_iter()
-            .flatten()
+        let paths = [token_file, ca_certificate, client_certificate, client_key, &mut s3.secret_access_key_file];
+        paths.into_iter().flatten()
     }
 
-    pub fn secrets(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.token_file, &self.client_key, &self.s3.secret_access_key_file].into_iter().flatten()
+    pub fn secret_paths(&self) -> impl Iterator<Item = &Path> {
+        [&self.token_file, &self.client_key, &self.s3.secret_access_key_file].into_iter().filter_map(Option::as_deref)
     }
 }
 
-/// It may hold a password, so no message repeats it.
-pub struct Place<const IS_CACHE: bool>(pub Url);
+/// What an upstream is used as, which decides the schemes that its address may have.
+#[derive(Clone, Copy, PartialEq)]
+enum Service {
+    Cache,
+    Executor,
+}
 
-impl<const IS_CACHE: bool> FromStr for Place<IS_CACHE> {
-    type Err = String;
+fn cache_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Url>, D::Error> {
+    values::one(deserializer, |text| parse_url(text, Service::Cache)).map(Some)
+}
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        let others = if IS_CACHE { ", http(s)://HOST/PATH or s3://BUCKET/PREFIX" } else { "" };
-        let wrong =
-            || format!("it is not the address of an upstream: write grpc://HOST:PORT or grpcs://HOST:PORT{others}");
-        let text = if text.contains("://") { text.trim().into() } else { format!("grpc://{}", text.trim()) };
-        let url = Url::parse(&text)
-            .ok()
-            .filter(|url| url.has_host() && url.query().is_none() && url.fragment().is_none())
-            .ok_or_else(wrong)?;
-        let has_user = !url.username().is_empty() || url.password().is_some();
-        match url.scheme() {
-            "grpc" | "grpcs" | "s3" if has_user => {
-                Err("only an http(s) address can hold a password; use upstream.token_file or upstream.s3".into())
-            }
-            "grpc" | "grpcs" if !["", "/"].contains(&url.path()) => {
-                Err("a gRPC address has no path; an instance name is upstream.instance".into())
-            }
-            "grpc" | "grpcs" => Ok(Self(url)),
-            "http" | "https" | "s3" if IS_CACHE => Ok(Self(url)),
-            _ => Err(wrong()),
+pub fn executor_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Url>, D::Error> {
+    values::one(deserializer, |text| parse_url(text, Service::Executor)).map(Some)
+}
+
+fn parse_url(text: &str, service: Service) -> Result<Url, String> {
+    let other_forms = match service {
+        Service::Cache => ", http(s)://HOST/PATH or s3://BUCKET/PREFIX",
+        Service::Executor => "",
+    };
+    let refusal =
+        format!("it is not the address of an upstream: write grpc://HOST:PORT or grpcs://HOST:PORT{other_forms}");
+    let default_scheme = if text.contains("://") { "" } else { "grpc://" };
+    let url = match Url::parse(&format!("{default_scheme}{}", text.trim())) {
+        Ok(url) if url.has_host() && url.query().is_none() && url.fragment().is_none() => url,
+        _ => return Err(refusal),
+    };
+    let has_user = !url.username().is_empty() || url.password().is_some();
+    match url.scheme() {
+        "grpc" | "grpcs" | "s3" if has_user => {
+            Err("only an http(s) address can hold a password; use upstream.token_file or upstream.s3".into())
         }
-    }
-}
-
-pub struct InstanceName(pub Instance);
-
-impl FromStr for InstanceName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Instance::parse(text).map(Self).map_err(|error| error.to_string())
-    }
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct AssetsTable {
-    allowed_hosts: OneOrMore<AllowedHost>,
-    max_size: Option<Parsed<Size>>,
-    timeout: Option<Parsed<Wait>>,
-    pub ca_certificate: Option<PathBuf>,
-}
-
-impl AssetsTable {
-    pub fn options(self) -> assets::Options {
-        assets::Options {
-            allowed_hosts: self.allowed_hosts.0,
-            max_size: self.max_size.map_or(4 * GIB, |Parsed(Size(bytes))| bytes),
-            timeout: self.timeout.map_or(Duration::from_secs(1800), |Parsed(Wait(time))| time),
-            ca_certificate: self.ca_certificate,
+        "grpc" | "grpcs" if !["", "/"].contains(&url.path()) => {
+            Err("a gRPC address has no path; an instance name is upstream.instance".into())
         }
+        "grpc" | "grpcs" => Ok(url),
+        "http" | "https" | "s3" if service == Service::Cache => Ok(url),
+        _ => Err(refusal),
     }
+}
+
+fn instance<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Instance>, D::Error> {
+    values::one(deserializer, |text| Instance::parse(text).map_err(|error| error.to_string())).map(Some)
 }
