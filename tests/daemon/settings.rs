@@ -165,6 +165,23 @@ async fn the_log_level_comes_from_the_variable_or_else_the_file() {
 }
 
 #[tokio::test]
+async fn a_module_gets_its_own_log_level_under_its_released_name_too() {
+    let mut home = Daemon::start().await.stop().await;
+    for (directives, is_logged) in [
+        ("error,buildyard::daemon=info", false),
+        ("error,buildyard::daemon=info,buildyard::store=info", true),
+        ("error,buildyard::daemon=info,buildyard::storage::log=info", true),
+        ("info", true),
+        ("info,buildyard::store=off", false),
+    ] {
+        let daemon = home.start_with("", &["--rebuild-indices", "--log-level", directives]).await;
+        let has_line = daemon.process.log().iter().any(|line| line.contains("rebuilding the indices"));
+        assert_eq!(has_line, is_logged, "{directives}");
+        home = daemon.stop().await;
+    }
+}
+
+#[tokio::test]
 async fn compression_saves_space_and_may_be_turned_off_again() {
     let daemon = Daemon::with_settings("[cache]\ncompression = 'zstd'").await;
     let client = daemon.client().await;
