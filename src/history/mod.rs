@@ -108,7 +108,7 @@ impl History {
         let crowded = Notifier::default();
         let traffic =
             Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
-        let sql = Arc::new(sql::Sql::start(store.log.clone(), sql_folder, other_tables, options.rebuild_sql)?);
+        let sql = Arc::new(sql::Sql::start(store.log.clone(), sql_folder, other_tables, &options)?);
         let flushing = traffic.clone();
         Ok(Self {
             traffic_task: Task::spawn("history-traffic", traffic::PERIOD, crowded, move || flushing.flush())?,

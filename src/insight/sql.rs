@@ -3,10 +3,11 @@
 
 use crate::access::Caller;
 use crate::history::{self, History};
-use crate::partitions::{self, Graph, Partitions};
+use crate::partitions::{self, FileCheck, Graph, Partitions};
 use crate::proto::buildyard::{QueryRequest, QueryResult};
 use crate::queue::{self, Queue};
 use crate::storage::sql;
+use crate::storage::sql::query::Scope;
 use std::sync::Arc;
 
 #[derive(Debug, thiserror::Error)]
@@ -17,6 +18,13 @@ pub enum Error {
     History(#[from] history::Error),
     #[error(transparent)]
     Partitions(#[from] partitions::Error),
+}
+
+impl Error {
+    /// Whether the query failed on one of its files, and not for a fault of its own or a passing shortage.
+    fn may_be_damage(&self) -> bool {
+        matches!(self, Self::History(history::Error::Sql(error @ sql::Error::Sqlite(_))) if !error.is_transient())
+    }
 }
 
 /// The domains whose tables a query can name.
@@ -31,17 +39,19 @@ pub async fn run_query(sources: SqlSources<'_>, caller: &Caller, request: QueryR
     let graph = Graph::parse(&request.graph)?;
     let hidden_prefix = if sources.queue.is_all_readable(caller) { None } else { Some(queue::SQL_PREFIX) };
     let names_hidden_table = hidden_prefix.is_some_and(|prefix| request.sql.to_ascii_lowercase().contains(prefix));
-    let run = async |anew| {
-        let attached = sources.partitions.sql_file(&graph, &request.sql, anew).await?;
-        Ok::<_, Error>(sources.history.query(request.sql.clone(), attached, hidden_prefix).await)
+    let run = async |check| {
+        let attached = sources.partitions.sql_file(&graph, &request.sql, check).await?;
+        Ok(sources.history.query(request.sql.clone(), Scope { attached, hidden_prefix }).await?)
     };
-    let outcome = match run(false).await? {
-        // The history's own file has been ruled out by now.
-        Err(history::Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => run(true).await?,
-        outcome => outcome,
-    };
+    let mut outcome = run(FileCheck::Skip).await;
+    // The history has seen to its own file by now, so the graph's file is the suspect.
+    if outcome.as_ref().is_err_and(Error::may_be_damage) {
+        outcome = run(FileCheck::Full).await;
+    }
     match outcome {
-        Err(history::Error::Sql(sql::Error::Invalid(_))) if names_hidden_table => Err(Error::QueueNotReadable),
-        outcome => Ok(outcome?),
+        Err(Error::History(history::Error::Sql(sql::Error::Invalid(_)))) if names_hidden_table => {
+            Err(Error::QueueNotReadable)
+        }
+        outcome => outcome,
     }
 }

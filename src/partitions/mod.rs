@@ -13,5 +13,5 @@ pub mod run;
 
 pub use error::Error;
 pub use event::{check as check_event, kind_and_status, message, nanoseconds};
-pub use hosted::{Partitions, view};
+pub use hosted::{FileCheck, Partitions, view};
 pub use names::{Graph, label, partition, uuid};

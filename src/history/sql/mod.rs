@@ -1,152 +1,131 @@
-//! SQL on a SQLite file that follows the log. The file is disposable: on any doubt it is deleted and made again.
+//! SQL on the history. Queries run on a SQLite file that follows the log, and that is rebuilt on any doubt.
+//!
+//! - `mirror.rs` takes the log into the file, with the rows of `rows.rs` and the removals of `pruning.rs`.
+//! - `tables.rs` lets other domains add their tables to the file.
+//! - `postgres.rs` copies the file's rows on to PostgreSQL.
 
 mod mirror;
 pub mod postgres;
+mod pruning;
+mod rows;
 mod tables;
 
 pub use tables::{KeyedTable, SqlTables};
 
-use super::{Error, History};
-use crate::base::background::{Notifier, Step, Task};
+use super::{Error, History, Options};
 use crate::proto::buildyard::QueryResult;
 use crate::storage::log::Log;
-use crate::storage::sql::{self, query};
+use crate::storage::sql::file;
+use crate::storage::sql::follower::{FollowError, Follower, SharedFollower};
+use crate::storage::sql::query::{self, Scope};
 use mirror::Mirror;
-use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::Semaphore;
 
-/// Queries catch up for themselves, so this only spreads the work.
+const FILE_NAME: &str = "history.sqlite";
+/// How often the file catches up in the background. Queries catch up for themselves, so this only spreads the work.
 const PERIOD: Duration = Duration::from_secs(5);
-const QUERIES: usize = 2;
+/// How many queries of users run at once, and besides them how many of our own.
+const MAX_QUERIES: usize = 2;
 
-const FILE: &str = "history.sqlite";
-
+/// The history's SQL file.
 pub struct Sql {
-    path: PathBuf,
-    others: Arc<[Box<dyn SqlTables>]>,
-    mirror: Arc<Mutex<Mirror>>,
-    turns: Arc<Semaphore>,
-    own_turns: Arc<Semaphore>,
-    task: Task,
+    follower: SharedFollower<Mirror>,
+    other_tables: Arc<[Box<dyn SqlTables>]>,
+    user_permits: Arc<Semaphore>,
+    own_permits: Arc<Semaphore>,
 }
 
 impl Sql {
-    pub fn start(log: Arc<Log>, folder: &Path, others: Vec<Box<dyn SqlTables>>, rebuild: bool) -> Result<Self, Error> {
-        let (path, others) = (folder.join(FILE), Arc::<[_]>::from(others));
-        let mut mirror = Mirror::new(log, path.clone(), others.clone());
-        if rebuild {
-            mirror.discard()?;
+    pub fn start(
+        log: Arc<Log>,
+        directory: &Path,
+        other_tables: Vec<Box<dyn SqlTables>>,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let other_tables: Arc<[_]> = other_tables.into();
+        let mut follower = Follower::new(directory.join(FILE_NAME), Mirror::new(log, other_tables.clone()));
+        if options.rebuild_sql {
+            follower.discard()?;
         }
-        let mirror = Arc::new(Mutex::new(mirror));
-        let following = mirror.clone();
-        let task = Task::spawn("history-sql", PERIOD, Notifier::default(), move || {
-            let mut mirror = following.lock();
-            let has_more = mirror.follow();
-            MutexGuard::unlock_fair(mirror);
-            has_more.map(Step::more_if)
-        })?;
         Ok(Self {
-            path,
-            others,
-            mirror,
-            turns: Semaphore::new(QUERIES).into(),
-            own_turns: Semaphore::new(QUERIES).into(),
-            task,
+            follower: SharedFollower::start("history-sql", PERIOD, follower)?,
+            other_tables,
+            user_permits: Arc::new(Semaphore::new(MAX_QUERIES)),
+            own_permits: Arc::new(Semaphore::new(MAX_QUERIES)),
         })
     }
 
     pub fn warning(&self) -> Option<String> {
-        self.task.warning()
+        self.follower.warning()
     }
 
     pub fn stop(&self) {
-        self.task.stop();
+        self.follower.stop();
     }
 
-    /// A connection that sees all that is in the log by now.
-    fn connect(
-        &self,
-        log: &Log,
-        attached: Option<&Path>,
-        hidden: Option<&'static str>,
-        is_abandoned: &AtomicBool,
-    ) -> Result<Connection, Error> {
-        let (wanted, mut mirror) = (log.bounds(), self.mirror.lock());
-        while mirror.follow()? && !mirror.covers(wanted) && !is_abandoned.load(Relaxed) {
-            MutexGuard::bump(&mut mirror);
-        }
-        // Opened before the lock is let go, since the file may be replaced at any time after.
-        Ok(query::connect(&self.path, attached, hidden)?)
-    }
-
-    /// Runs `work` again on a new file if this one fails it.
-    fn mending<T>(&self, work: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
-        match work() {
-            Err(Error::Sql(sql::Error::Sqlite(error))) if !sql::is_transient(&error) => {
-                tracing::warn!(%error, "rebuilding the SQL file");
-                self.mirror.lock().discard()?;
-                work()
-            }
-            outcome => outcome,
-        }
+    /// A read-only connection that sees all that is in the log by now.
+    fn connect(&self) -> Result<Connection, Error> {
+        Ok(self.follower.read(&Scope::default(), &AtomicBool::new(false), Ok)?)
     }
 }
 
-/// Stops a query whose caller has gone.
-struct Abandon(Arc<AtomicBool>);
+impl From<FollowError> for Error {
+    fn from(error: FollowError) -> Self {
+        error.into_domain()
+    }
+}
 
-impl Drop for Abandon {
+/// Sets its flag when it is dropped, which stops a query whose caller has gone.
+#[derive(Default)]
+struct AbandonOnDrop {
+    is_abandoned: Arc<AtomicBool>,
+}
+
+impl Drop for AbandonOnDrop {
     fn drop(&mut self) {
-        self.0.store(true, Relaxed);
+        self.is_abandoned.store(true, Relaxed);
     }
 }
 
 impl History {
-    /// See [`query::connect`].
-    pub async fn query(
-        self: &Arc<Self>,
-        sql: String,
-        attached: Option<PathBuf>,
-        hidden: Option<&'static str>,
-    ) -> Result<QueryResult, Error> {
-        let is_abandoned = Arc::new(AtomicBool::new(false));
-        let _guard = Abandon(is_abandoned.clone());
-        self.ask(&self.sql.turns, move |history| {
-            history.sql.mending(|| {
-                let connection = history.sql.connect(&history.store.log, attached.as_deref(), hidden, &is_abandoned)?;
-                Ok(query::run(connection, &sql, is_abandoned.clone())?)
-            })
+    /// Runs a user's statement. The history's own file is rebuilt if need be, but not a file that `scope` attaches.
+    pub async fn query(self: &Arc<Self>, sql: String, scope: Scope) -> Result<QueryResult, Error> {
+        let guard = AbandonOnDrop::default();
+        let is_abandoned = guard.is_abandoned.clone();
+        self.ask(&self.sql.user_permits, move |history| {
+            let run = |connection| query::run(connection, &sql, is_abandoned.clone());
+            Ok(history.sql.follower.read(&scope, &is_abandoned, run)?)
         })
         .await
     }
 
-    /// For our own quick queries, which do not wait behind those of users.
+    /// Runs one of our own quick queries, which do not wait behind those of users. If the file fails `work`, it is
+    /// rebuilt and `work` runs again.
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl Fn(&Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let is_abandoned = Arc::new(AtomicBool::new(false));
-        let _guard = Abandon(is_abandoned.clone());
-        self.ask(&self.sql.own_turns, move |history| {
-            history.sql.mending(|| work(&history.sql.connect(&history.store.log, None, None, &is_abandoned)?))
+        let guard = AbandonOnDrop::default();
+        let is_abandoned = guard.is_abandoned.clone();
+        self.ask(&self.sql.own_permits, move |history| {
+            // The follower is only told of errors that may be the file's.
+            let run = |connection| match work(&connection) {
+                Err(Error::Sql(error)) => Err(error),
+                outcome => Ok(outcome),
+            };
+            history.sql.follower.read(&Scope::default(), &is_abandoned, run)?
         })
         .await
     }
 }
 
-/// Tests the file of a daemon that is stopped. There need not be one.
-pub fn check(folder: &Path) -> Result<(), String> {
-    if !folder.join(FILE).exists() {
-        return Ok(());
-    }
-    let connection =
-        rusqlite::Connection::open_with_flags(folder.join(FILE), rusqlite::OpenFlags::SQLITE_OPEN_READ_WRITE);
-    let verdict = connection
-        .and_then(|connection| connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0)));
-    verdict.map_err(|error| error.to_string()).and_then(|verdict| if verdict == "ok" { Ok(()) } else { Err(verdict) })
+/// Checks the file of a daemon that is stopped, and returns its first fault. A missing file is no fault.
+pub fn check(directory: &Path) -> Result<(), String> {
+    let path = directory.join(FILE_NAME);
+    if path.exists() { file::quick_check(&path) } else { Ok(()) }
 }

@@ -12,7 +12,7 @@ use rusqlite::types::ValueRef;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Records for each transaction, and rows for each statement.
 const SLICE: u64 = 2000;
@@ -74,7 +74,10 @@ impl Progress {
 
 impl Follower {
     fn groups(&self) -> Vec<&'static [KeyedTable]> {
-        [BY_SEQUENCE, BY_INVOCATION].into_iter().chain(self.sql.others.iter().map(|tables| tables.keyed())).collect()
+        [BY_SEQUENCE, BY_INVOCATION]
+            .into_iter()
+            .chain(self.sql.other_tables.iter().map(|tables| tables.keyed()))
+            .collect()
     }
 
     /// Makes what is missing of the tables. A later release may add columns, but takes none away.
@@ -122,7 +125,7 @@ impl Follower {
         if self.is_prepared && self.progress.cursor.load(Relaxed) >= head.sequence {
             return Ok(false);
         }
-        let mut source = sql.connect(&log, None, None, &AtomicBool::new(false))?;
+        let mut source = sql.connect()?;
         source.authorizer(None::<fn(rusqlite::hooks::AuthContext<'_>) -> _>)?;
         // After a failure the database may be another, or empty.
         if !std::mem::take(&mut self.is_prepared) {
@@ -142,7 +145,8 @@ impl Follower {
                 let record = record?;
                 let invocation = Event::of(&record).map(|event| event.invocation().id.clone());
                 let own = [invocation.as_ref().map(|_| record.sequence.to_string()), invocation];
-                let touched = own.into_iter().chain(sql.others.iter().map(|tables| tables.touched(&record, &log)));
+                let touched =
+                    own.into_iter().chain(sql.other_tables.iter().map(|tables| tables.touched(&record, &log)));
                 keys.iter_mut().zip(touched).for_each(|(keys, key)| keys.extend(key));
             }
             let update = "UPDATE daemons SET cursor = $2, updated_at = now() WHERE daemon = $1";

@@ -12,22 +12,28 @@ mod fuzz;
 mod inputs;
 mod judging;
 mod notes;
+mod pruning;
 mod reading;
+mod recording;
 mod slots;
 
+pub use pruning::Options;
 pub use reading::Summary;
 
-use crate::base::background::{Notifier, Step, Task, blocking};
+use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::cache::{Cache, Purged};
 use crate::history::{Error, History};
 use crate::storage::log::Log;
-use following::Follower;
-use parking_lot::{Mutex, MutexGuard};
+use crate::storage::sql::follower::{Follower, SharedFollower};
+use following::NoteTaker;
+use recording::Sources;
 use rusqlite::Connection;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 /// The sooner an action is noted, the less can have been evicted.
@@ -47,16 +53,10 @@ enum Cause {
 
 const CAUSE_NAMES: [&str; 6] = ["changed", "evicted", "purged", "uncacheable", "never built", "unknown"];
 
-pub struct Options {
-    pub max_size: u64,
-    pub max_age: Duration,
-}
-
 pub struct Why {
-    follower: Arc<Mutex<Follower>>,
+    follower: Arc<SharedFollower<NoteTaker>>,
     history: Arc<History>,
-    turns: Arc<Semaphore>,
-    task: Task,
+    permits: Arc<Semaphore>,
 }
 
 impl Why {
@@ -68,16 +68,9 @@ impl Why {
         options: Options,
         clock: Clock,
     ) -> std::io::Result<Arc<Self>> {
-        let (follower, notifier) =
-            (Arc::new(Mutex::new(Follower::new(log, cache, path, options, clock))), Notifier::default());
-        let following = follower.clone();
-        let task = Task::spawn("why", PERIOD, notifier, move || {
-            let mut follower = following.lock();
-            let has_more = follower.step(u64::MAX);
-            MutexGuard::unlock_fair(follower);
-            has_more.map(Step::more_if)
-        })?;
-        Ok(Arc::new(Self { follower, history, turns: Semaphore::new(2).into(), task }))
+        let note_taker = NoteTaker::new(Sources { log, cache, runtime: Handle::current() }, options, clock);
+        let follower = SharedFollower::start("why", PERIOD, Follower::new(path, note_taker))?;
+        Ok(Arc::new(Self { follower: Arc::new(follower), history, permits: Arc::new(Semaphore::new(2)) }))
     }
 
     /// Runs `work` once all that has happened so far is noted.
@@ -85,16 +78,14 @@ impl Why {
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, Error> {
-        let (turn, follower, history) =
-            (self.turns.clone().acquire_owned().await, self.follower.clone(), self.history.clone());
+        let permit = self.permits.clone().acquire_owned().await;
+        let follower = self.follower.clone();
+        let history = self.history.clone();
         blocking(move || {
+            let _permit = permit;
             history.flush_traffic();
-            let (_turn, mut follower) = (turn, follower.lock());
-            let end = follower.log.bounds().head.sequence;
-            while follower.step(end)? {
-                MutexGuard::bump(&mut follower);
-            }
-            follower.with_connection(work)
+            let mut follower = follower.catch_up(&AtomicBool::new(false))?;
+            Ok(follower.with_connection(work)?)
         })
         .await
     }
@@ -106,10 +97,10 @@ impl Why {
     }
 
     pub fn warning(&self) -> Option<String> {
-        self.task.warning()
+        self.follower.warning()
     }
 
     pub fn stop(&self) {
-        self.task.stop();
+        self.follower.stop();
     }
 }

@@ -1,4 +1,5 @@
--- Any change here has the file made anew. Keys are hashes of 16 bytes. `day` is that of the last use, by which rows go.
+-- The first version of the notes' tables. Do not change a statement: add an upgrade in following.rs.
+-- Keys are hashes of 16 bytes. `day` is that of the last use, by which rows go.
 
 CREATE TABLE progress (log_id TEXT NOT NULL, cursor INTEGER NOT NULL);
 

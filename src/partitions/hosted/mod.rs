@@ -10,6 +10,8 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
+pub use mirror::FileCheck;
+
 use super::log::{self, Claimant, MOST_APPENDED, Query};
 use super::{Error, Graph, event, names};
 use crate::base::background::blocking;
@@ -146,13 +148,13 @@ impl Partitions {
     }
 
     /// The file with the graph's five tables, up to date, if `sql` may need it.
-    pub async fn sql_file(&self, graph: &Graph, sql: &str, anew: bool) -> Result<Option<PathBuf>, Error> {
+    pub async fn sql_file(&self, graph: &Graph, sql: &str, check: FileCheck) -> Result<Option<PathBuf>, Error> {
         let sql = sql.to_ascii_lowercase();
         if !log::sql::writing::TABLES.iter().any(|(table, _)| sql.contains(table)) {
             return Ok(None);
         }
         let (folder, clock) = (self.sql_folder.clone().lock_owned().await, self.clock.clone());
-        self.read(graph, move |reader| mirror::update(&folder, reader, anew, clock).map(Some)).await
+        self.read(graph, move |reader| mirror::update(&folder, reader, check, clock).map(Some)).await
     }
 
     /// Ends the calls that wait.

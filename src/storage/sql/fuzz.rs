@@ -1,3 +1,5 @@
+//! Mutated statements for the translation of the time idiom.
+
 use super::idiom::for_sqlite;
 use crate::base::fuzzing;
 

@@ -4,46 +4,71 @@ use std::borrow::Cow;
 
 /// The length of the word, quoted text or comment that `text` begins with, or else of its first character.
 fn token_length(text: &str) -> usize {
-    let through = |skip: usize, end: &str| text[skip..].find(end).map_or(text.len(), |at| skip + at + end.len());
-    let is_word = |c: char| c.is_alphanumeric() || c == '_';
+    // A token that is never closed takes the rest of the text.
+    let enclosed_length = |opening: &str, closing: &str| match text[opening.len()..].find(closing) {
+        Some(inner_length) => opening.len() + inner_length + closing.len(),
+        None => text.len(),
+    };
+    let is_in_word = |character: char| character.is_alphanumeric() || character == '_';
     match text.chars().next() {
         None => 0,
-        Some('\'' | '"' | '`') => through(1, &text[..1]),
-        Some('[') => through(1, "]"),
-        Some('-') if text.starts_with("--") => through(2, "\n"),
-        Some('/') if text.starts_with("/*") => through(2, "*/"),
-        Some(c) if is_word(c) => text.find(|c| !is_word(c)).unwrap_or(text.len()),
-        Some(c) => c.len_utf8(),
+        Some('\'' | '"' | '`') => enclosed_length(&text[..1], &text[..1]),
+        Some('[') => enclosed_length("[", "]"),
+        Some('-') if text.starts_with("--") => enclosed_length("--", "\n"),
+        Some('/') if text.starts_with("/*") => enclosed_length("/*", "*/"),
+        Some(first) if is_in_word(first) => text.find(|character| !is_in_word(character)).unwrap_or(text.len()),
+        Some(first) => first.len_utf8(),
     }
 }
 
 #[derive(Clone, Copy)]
-struct Tokens<'a>(&'a str);
+struct Tokens<'a> {
+    rest: &'a str,
+}
 
 impl<'a> Tokens<'a> {
+    /// Takes the next token. It is empty at the end of the text.
     fn next(&mut self) -> &'a str {
-        let (text, token) = (self.0.trim_start(), token_length(self.0.trim_start()));
-        self.0 = &text[token..];
-        &text[..token]
+        let text = self.rest.trim_start();
+        let (token, rest) = text.split_at(token_length(text));
+        self.rest = rest;
+        token
     }
 
-    fn take(&mut self, words: &[&str]) -> bool {
+    /// Takes the next tokens if they are `expected`, in any case. Returns whether they were.
+    fn accept(&mut self, expected: &[&str]) -> bool {
         let mut ahead = *self;
-        let matches = words.iter().all(|word| ahead.next().eq_ignore_ascii_case(word));
-        if matches {
-            *self = ahead;
+        for token in expected {
+            if !ahead.next().eq_ignore_ascii_case(token) {
+                return false;
+            }
         }
-        matches
+        *self = ahead;
+        true
+    }
+
+    /// Takes `+ interval` or `- interval`, and returns the sign as a factor.
+    fn accept_interval_sign(&mut self) -> Option<f64> {
+        if self.accept(&["-", "interval"]) {
+            Some(-1.0)
+        } else if self.accept(&["+", "interval"]) {
+            Some(1.0)
+        } else {
+            None
+        }
     }
 }
 
-/// SQLite's modifiers for an interval such as `1 day 2 hours`.
+/// SQLite's modifiers for an interval such as `1 day 2 hours`, each after a comma.
 fn modifiers(interval: &str, sign: f64) -> Option<String> {
-    let (mut rest, mut all) = (interval.trim(), String::new());
+    let mut rest = interval.trim();
+    let mut modifiers = String::new();
     while !rest.is_empty() {
-        let (number, after) = rest.split_at(rest.find(|c: char| c.is_alphabetic())?);
-        let (unit, after) = after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
-        let (times, unit) = match unit.to_ascii_lowercase().as_str() {
+        let number_length = rest.find(char::is_alphabetic)?;
+        let (number, after_number) = rest.split_at(number_length);
+        let unit_length = after_number.find(|character: char| !character.is_alphabetic()).unwrap_or(after_number.len());
+        let (unit, after_unit) = after_number.split_at(unit_length);
+        let (factor, sqlite_unit) = match unit.to_ascii_lowercase().as_str() {
             "s" | "sec" | "secs" | "second" | "seconds" => (1.0, "seconds"),
             "m" | "min" | "mins" | "minute" | "minutes" => (1.0, "minutes"),
             "h" | "hr" | "hrs" | "hour" | "hours" => (1.0, "hours"),
@@ -53,36 +78,61 @@ fn modifiers(interval: &str, sign: f64) -> Option<String> {
             "y" | "year" | "years" => (1.0, "years"),
             _ => return None,
         };
-        all += &format!(", '{:+} {unit}'", sign * times * number.trim().parse::<f64>().ok()?);
-        rest = after;
+        let amount = sign * factor * number.trim().parse::<f64>().ok()?;
+        modifiers += &format!(", '{amount:+} {sqlite_unit}'");
+        rest = after_unit;
     }
-    Some(all)
+    Some(modifiers)
 }
 
-/// The translation of the idiom that `text` begins with, and what follows it.
-fn translate(text: &str) -> Option<(String, &str)> {
-    let mut tokens = Tokens(text);
-    tokens.take(&["extract", "(", "epoch", "from"]).then_some(())?;
-    let is_bracketed = tokens.take(&["("]);
-    (tokens.take(&["now", "(", ")"]) || tokens.take(&["current_timestamp"])).then_some(())?;
+struct Translation<'a> {
+    /// SQLite's way to say the idiom.
+    call: String,
+    /// The text that follows the idiom.
+    rest: &'a str,
+}
+
+/// Translates the idiom that `text` begins with. `None` if it begins with anything else.
+fn translate(text: &str) -> Option<Translation<'_>> {
+    let mut tokens = Tokens { rest: text };
+    if !tokens.accept(&["extract", "(", "epoch", "from"]) {
+        return None;
+    }
+    let is_bracketed = tokens.accept(&["("]);
+    if !tokens.accept(&["now", "(", ")"]) && !tokens.accept(&["current_timestamp"]) {
+        return None;
+    }
     let mut call = String::from("unixepoch('now', 'subsec'");
-    while let Some(sign) = [("-", -1.0), ("+", 1.0)].into_iter().find(|(sign, _)| tokens.take(&[sign, "interval"])) {
-        call += &modifiers(tokens.next().strip_prefix('\'')?.strip_suffix('\'')?, sign.1)?;
+    while let Some(sign) = tokens.accept_interval_sign() {
+        let interval = tokens.next().strip_prefix('\'')?.strip_suffix('\'')?;
+        call += &modifiers(interval, sign)?;
     }
-    tokens.take(if is_bracketed { &[")", ")"] } else { &[")"] }).then(|| (call + ")", tokens.0))
+    let closing: &[&str] = if is_bracketed { &[")", ")"] } else { &[")"] };
+    if !tokens.accept(closing) {
+        return None;
+    }
+    call.push(')');
+    Some(Translation { call, rest: tokens.rest })
 }
 
-/// What is not the idiom stays as it is, for SQLite to judge.
+/// Replaces each use of the idiom in `sql`. Everything else stays as it is, for SQLite to judge.
 pub fn for_sqlite(sql: &str) -> Cow<'_, str> {
     if !sql.to_ascii_lowercase().contains("extract") {
         return sql.into();
     }
-    let (mut rest, mut translated) = (sql, String::new());
+    let mut rest = sql;
+    let mut translated = String::new();
     while !rest.is_empty() {
-        let (token, after) = rest.split_at(token_length(rest));
-        let found = token.eq_ignore_ascii_case("extract").then(|| translate(rest)).flatten();
-        translated += found.as_ref().map_or(token, |(call, _)| call);
-        rest = found.map_or(after, |(_, after)| after);
+        let (token, after_token) = rest.split_at(token_length(rest));
+        if token.eq_ignore_ascii_case("extract")
+            && let Some(translation) = translate(rest)
+        {
+            translated += &translation.call;
+            rest = translation.rest;
+        } else {
+            translated += token;
+            rest = after_token;
+        }
     }
     translated.into()
 }

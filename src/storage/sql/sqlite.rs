@@ -1,63 +1,81 @@
-//! A SQLite file as a [`Database`], and the care of those that follow the log.
+//! A SQLite file as a [`Database`].
 
-use super::{Database, Dialect, Error, Row, query};
+use super::query::{self, Scope};
+use super::{Database, Dialect, Error, Row};
 use crate::base::clock::Clock;
-use crate::base::disk;
-use crate::base::files::{self, AtPath};
+use crate::base::retry::Backoff;
 use crate::proto::buildyard::QueryResult;
 use rusqlite::types::{Assign, ToSql, ValueRef};
 use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 use serde_json::Value;
-use std::io;
+use std::borrow::BorrowMut;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-const PATIENCE: Duration = Duration::from_secs(60);
-const PAUSE: Duration = Duration::from_millis(2);
+/// How long a statement waits for another process to let go of the file.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+const BUSY_PAUSE: Duration = Duration::from_millis(2);
+const CACHED_STATEMENTS: usize = 64;
 
-pub struct Sqlite {
-    connection: Connection,
+/// A connection, owned or borrowed, with what [`Database`] needs besides.
+pub struct Sqlite<C = Connection> {
+    connection: C,
     path: PathBuf,
     clock: Clock,
 }
 
 impl Sqlite {
-    /// The path `:memory:` makes no file.
+    /// Opens or creates a file that other processes may use too. The path `:memory:` makes no file.
     pub fn open(path: &Path, clock: Clock) -> Result<Self, Error> {
         let mut connection = Connection::open_with_flags(path, OpenFlags::default() - OpenFlags::SQLITE_OPEN_URI)?;
         // SQLite's own handler waits longer and longer, so that newcomers overtake a writer until its claim has expired.
         connection.busy_handler(Some(|tries: i32| {
-            std::thread::sleep(PAUSE);
-            PAUSE * tries.unsigned_abs() < PATIENCE
+            std::thread::sleep(BUSY_PAUSE);
+            BUSY_PAUSE * tries.unsigned_abs() < BUSY_TIMEOUT
         }))?;
-        // Two who change the journal's mode at once do not wait for each other.
-        let (began, settings) = (Instant::now(), "PRAGMA journal_mode = WAL; PRAGMA cache_size = -8192");
-        while let Err(error) = connection.execute_batch(settings) {
-            match error.sqlite_error_code() {
-                Some(ErrorCode::DatabaseBusy) if began.elapsed() < PATIENCE => std::thread::sleep(PAUSE),
-                _ => return Err(error.into()),
-            }
-        }
-        connection.set_prepared_statement_cache_capacity(64);
+        set_pragmas(&connection)?;
+        connection.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
         Ok(Self { connection, path: path.into(), clock })
     }
 }
 
+impl<'a> Sqlite<&'a mut Connection> {
+    /// Uses a connection to `path` that someone else has opened.
+    pub fn borrowing(connection: &'a mut Connection, path: &Path, clock: Clock) -> Self {
+        Self { connection, path: path.into(), clock }
+    }
+}
+
+/// Retries by itself, because SQLite calls no busy handler when two processes change the journal's mode at once.
+fn set_pragmas(connection: &Connection) -> rusqlite::Result<()> {
+    let deadline = Instant::now() + BUSY_TIMEOUT;
+    let mut backoff = Backoff::constant(BUSY_PAUSE);
+    while let Err(error) = connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA cache_size = -8192") {
+        let is_busy = error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy);
+        if !is_busy || Instant::now() >= deadline {
+            return Err(error);
+        }
+        std::thread::sleep(backoff.next_pause());
+    }
+    Ok(())
+}
+
+/// Binds a JSON value. A list is bound as JSON text.
 struct Parameter<'a>(&'a Value);
 
 impl ToSql for Parameter<'_> {
-    fn to_sql(&self, place: Assign) -> rusqlite::Result<()> {
+    fn to_sql(&self, target: Assign) -> rusqlite::Result<()> {
         match self.0 {
-            Value::Null => ValueRef::Null.to_sql(place),
-            Value::String(text) => text.to_sql(place),
-            Value::Number(number) if number.is_i64() => number.as_i64().to_sql(place),
-            Value::Number(number) => number.as_f64().to_sql(place),
-            list => list.to_string().to_sql(place),
+            Value::Null => ValueRef::Null.to_sql(target),
+            Value::String(text) => text.to_sql(target),
+            Value::Number(number) if number.is_i64() => number.as_i64().to_sql(target),
+            Value::Number(number) => number.as_f64().to_sql(target),
+            list => list.to_string().to_sql(target),
         }
     }
 }
 
-fn value(cell: ValueRef<'_>) -> Value {
+fn json_value(cell: ValueRef<'_>) -> Value {
     match cell {
         ValueRef::Null => Value::Null,
         ValueRef::Integer(number) => number.into(),
@@ -66,32 +84,42 @@ fn value(cell: ValueRef<'_>) -> Value {
     }
 }
 
-impl Database for Sqlite {
+/// Rewrites PostgreSQL's `$1` and `= ANY($1)` for SQLite.
+fn translate_parameters(sql: &str, count: usize) -> String {
+    let mut sql = sql.replace('$', "?");
+    for number in 1..=count {
+        sql = sql.replace(&format!("= ANY(?{number})"), &format!("IN (SELECT value FROM json_each(?{number}))"));
+    }
+    sql
+}
+
+impl<C: BorrowMut<Connection> + Send> Database for Sqlite<C> {
     fn dialect(&self) -> Dialect {
         Dialect::Sqlite
     }
 
     fn script(&mut self, sql: &str) -> Result<(), Error> {
-        Ok(self.connection.execute_batch(sql)?)
+        Ok(self.connection.borrow().execute_batch(sql)?)
     }
 
     fn run(&mut self, sql: &str, parameters: &[Value]) -> Result<Vec<Row>, Error> {
-        let sql = (1..=parameters.len()).fold(sql.replace('$', "?"), |sql, number| {
-            sql.replace(&format!("= ANY(?{number})"), &format!("IN (SELECT value FROM json_each(?{number}))"))
-        });
-        let mut statement = self.connection.prepare_cached(&sql)?;
-        let columns = statement.column_count();
+        let sql = translate_parameters(sql, parameters.len());
+        let mut statement = self.connection.borrow().prepare_cached(&sql)?;
+        let column_count = statement.column_count();
         let rows = statement.query_map(params_from_iter(parameters.iter().map(Parameter)), |row| {
-            (0..columns).map(|column| row.get_ref(column).map(value)).collect()
+            (0..column_count).map(|column| row.get_ref(column).map(json_value)).collect()
         })?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
     fn insert(&mut self, table: &str, columns: &[&str], rows: Vec<Row>) -> Result<(), Error> {
-        let sql =
-            format!("INSERT INTO {table} ({}) VALUES ({})", columns.join(","), vec!["?"; columns.len()].join(","));
-        let mut statement = self.connection.prepare_cached(&sql)?;
-        Ok(rows.iter().try_for_each(|row| statement.execute(params_from_iter(row.iter().map(Parameter))).map(drop))?)
+        let placeholders = vec!["?"; columns.len()].join(",");
+        let sql = format!("INSERT INTO {table} ({}) VALUES ({placeholders})", columns.join(","));
+        let mut statement = self.connection.borrow().prepare_cached(&sql)?;
+        for row in &rows {
+            statement.execute(params_from_iter(row.iter().map(Parameter)))?;
+        }
+        Ok(())
     }
 
     fn begin_writing(&mut self) -> Result<(), Error> {
@@ -103,26 +131,13 @@ impl Database for Sqlite {
     }
 
     fn users_query(&mut self, sql: &str) -> Result<QueryResult, Error> {
-        query::run(query::connect(&self.path, None, None)?, sql, Default::default())
+        let connection = query::connect(&self.path, &Scope::default())?;
+        query::run(connection, sql, Default::default())
     }
 }
 
-/// Whether the error says nothing against the file.
+/// Whether the error comes from a shortage or a lock that may pass, and so says nothing against the file.
 pub fn is_transient(error: &rusqlite::Error) -> bool {
     use ErrorCode::{DatabaseBusy, DatabaseLocked, DiskFull, OutOfMemory};
     matches!(error.sqlite_error_code(), Some(DiskFull | OutOfMemory | DatabaseBusy | DatabaseLocked))
-}
-
-/// With its companions. Its name ends in `.sqlite`.
-pub fn remove_file(path: &Path) -> io::Result<()> {
-    ["sqlite", "sqlite-wal", "sqlite-shm"].iter().try_for_each(|end| files::remove(&path.with_extension(end)))
-}
-
-/// What is left of a nearly full disk is the log's.
-pub fn require_room(path: &Path) -> io::Result<()> {
-    let capacity = disk::capacity(path).at(path)?;
-    if capacity.free < capacity.floor() / 3 {
-        return Err(io::Error::new(io::ErrorKind::StorageFull, "the SQL file cannot follow the log"));
-    }
-    Ok(())
 }

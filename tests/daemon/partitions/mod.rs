@@ -23,6 +23,7 @@ macro_rules! contract {
 pub mod appending;
 mod bad_input;
 mod building;
+mod damage;
 mod delegation;
 mod failures;
 mod files;
