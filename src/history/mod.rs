@@ -19,7 +19,7 @@ mod view;
 
 pub use completed::Receipt;
 pub use error::Error;
-pub use event::{Event, Lookup, Traffic, label, label_within};
+pub use event::{Event, Execution, Lookup, Traffic, label, label_within};
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
 pub use lookups::unpack;
@@ -27,12 +27,13 @@ pub use sql::{KeyedTable, SqlTables, check as check_sql};
 pub use traffic::{Outcome, Recorder};
 pub use usage::Usage;
 
-use crate::base::background::{Notifier, Step, Task, blocking};
+use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
 use crate::storage::log::{Bounds, Store, View};
-use crate::storage::sql::{Postgres, PostgresUrl};
+use crate::storage::sql::PostgresUrl;
+use sql::postgres::PostgresMirror;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -62,7 +63,7 @@ pub struct History {
     traffic: Arc<traffic::Traffic>,
     traffic_task: Task,
     sql: Arc<sql::Sql>,
-    postgres: Option<(Task, Arc<sql::postgres::Progress>)>,
+    postgres: Option<PostgresMirror>,
     forwarders: Vec<forward::Forwarder>,
     queries: Arc<Semaphore>,
     records: Arc<Semaphore>,
@@ -74,26 +75,6 @@ pub struct History {
 /// What the store must be opened with.
 pub fn view(totals_max_age: Duration) -> Box<dyn View> {
     Box::new(view::HistoryView { totals_max_age })
-}
-
-fn start_mirror(
-    url: &PostgresUrl,
-    files: &ClientFiles,
-    store: &Arc<Store>,
-    sql: &Arc<sql::Sql>,
-) -> Result<(Task, Arc<sql::postgres::Progress>), Error> {
-    let database = Postgres::new(url.clone(), files, tokio::runtime::Handle::current())
-        .map_err(|error| Error::Invalid(format!("{error:#}")))?;
-    let (progress, notifier) = (Arc::new(sql::postgres::Progress::last_known(store)?), Notifier::default());
-    let mut follower = sql::postgres::Follower {
-        database,
-        store: store.clone(),
-        sql: sql.clone(),
-        progress: progress.clone(),
-        is_prepared: false,
-    };
-    let step = move || follower.step().map(Step::more_if);
-    Ok((Task::spawn("history-postgres", Duration::from_secs(2), notifier, step)?, progress))
 }
 
 impl History {
@@ -115,7 +96,7 @@ impl History {
             postgres: options
                 .postgres
                 .as_ref()
-                .map(|(url, files)| start_mirror(url, files, &store, &sql))
+                .map(|(url, files)| PostgresMirror::start(url, files, &store, &sql))
                 .transpose()?,
             sql,
             forwarders: (0..store.log.followers.len())
@@ -178,24 +159,21 @@ impl History {
     }
 
     pub fn postgres_status(&self) -> Option<MirrorStatus> {
-        self.postgres.as_ref().map(|(_, progress)| progress.status(&self.store.log))
+        self.postgres.as_ref().map(PostgresMirror::status)
     }
 
     pub fn warnings(&self) -> Vec<String> {
         let tasks = self.store.warnings().into_iter().chain(self.traffic_task.warning()).chain(self.sql.warning());
-        let mirror = self.postgres.iter().flat_map(|(task, progress)| {
-            let lost = Some(progress.lost.load(Relaxed)).filter(|&lost| lost > 0);
-            task.warning()
-                .into_iter()
-                .chain(lost.map(|lost| format!("{lost} events never reached PostgreSQL: retention removed them first")))
-        });
+        let mirror = self.postgres.iter().flat_map(PostgresMirror::warnings);
         tasks.chain(mirror).chain(self.forwarders.iter().flat_map(forward::Forwarder::warnings)).collect()
     }
 
     /// Logs the traffic that is still in memory. The store must be closed afterwards.
     pub fn close(&self) {
         self.forwarders.iter().for_each(forward::Forwarder::stop);
-        self.postgres.iter().for_each(|(task, _)| task.abandon());
+        if let Some(mirror) = &self.postgres {
+            mirror.stop();
+        }
         self.sql.stop();
         self.traffic_task.stop();
         if let Err(error) = self.traffic.flush() {

@@ -2,7 +2,7 @@
 //!
 //! - `mirror.rs` takes the log into the file, with the rows of `rows.rs` and the removals of `pruning.rs`.
 //! - `tables.rs` lets other domains add their tables to the file.
-//! - `postgres.rs` copies the file's rows on to PostgreSQL.
+//! - `postgres/` copies the file's rows on to PostgreSQL.
 
 mod mirror;
 pub mod postgres;

@@ -1,180 +1,241 @@
 //! Bazel's compact execution log, which tells the inputs of actions that ran on the client.
+//!
+//! The log is a zstd stream of entries, each after its length. Files, directories and sets have an id, by which later
+//! entries name them.
 
-use super::Cause;
 use super::description::Description;
-use super::inputs::{Fingerprint, Node, fingerprint};
-use super::judging::{Sighting, Verdict};
-use super::notes::{Key, Notes, State, key};
+use super::inputs::{ChildNode, InputFile, Node};
+use super::key::{Key, fingerprint, key};
+use super::notes::{Notes, ResultState};
+use super::sighting::Sighting;
+use super::verdict::{Cause, Verdict};
 use crate::base::size::{GIB, MIB};
 use crate::history::label;
 use crate::proto::decode_nested;
 use crate::proto::execution_log::ExecLogEntry;
-use crate::proto::execution_log::exec_log_entry::{File, Spawn, Type, output};
+use crate::proto::execution_log::exec_log_entry::{Directory, File, RunfilesTree, Spawn, Type, output};
+use crate::storage::log::encode;
 use hashbrown::HashMap;
-use rusqlite::params;
+use std::collections::BTreeSet;
 use std::io::{BufReader, Read};
 
-/// What lies beyond these is passed over.
-const LONGEST_LOG: u64 = 2 * GIB;
-const LARGEST_ENTRY: u64 = 64 * MIB;
-const MOST_ENTRIES: usize = 2_000_000;
-const MOST_PATH_BYTES: usize = 256 << 20;
-const LONGEST_PATH: usize = 4096;
-/// Of all sets together. Naming an entry takes a byte or two, and stands for its whole path.
-const MOST_MEMBER_BYTES: usize = 4_000_000_000;
-/// What a member of a set takes besides its path.
-const MEMBER_BYTES: usize = 48;
+// What lies beyond any of these limits is passed over.
+const MAX_LOG_BYTES: u64 = 2 * GIB;
+const MAX_ENTRY_BYTES: u64 = 64 * MIB;
+const MAX_ENTRIES: usize = 2_000_000;
+const MAX_PATH_BYTES: usize = 4096;
+/// The limit on the paths of all entries together, which are held in memory.
+const MAX_TOTAL_PATH_BYTES: usize = 256 << 20;
+/// The limit on the members of one set. Naming an entry takes a byte or two, and stands for its whole path.
+const MAX_SET_BYTES: usize = 256 << 20;
+/// The limit on the members of all sets together.
+const MAX_TOTAL_SET_BYTES: usize = 4_000_000_000;
+
+/// What a member of a set counts besides its path.
+const MEMBER_OVERHEAD_BYTES: usize = 48;
+const MAX_VARINT_BYTES: u32 = 5;
 
 /// An entry that later ones can name.
-enum Named {
-    File(String, Fingerprint),
-    /// With its path, if it has one.
-    Node(String, Key),
+enum Input {
+    File(InputFile),
+    /// A directory, or a set, whose path is empty.
+    Node {
+        path: String,
+        key: Key,
+    },
 }
 
-impl Named {
+impl Input {
     fn path(&self) -> &str {
-        let (Self::File(path, _) | Self::Node(path, _)) = self;
-        path
+        match self {
+            Self::File(file) => &file.path,
+            Self::Node { path, .. } => path,
+        }
     }
 }
 
-struct Reading<'a> {
+struct LogReader<'a> {
     notes: Notes<'a>,
-    /// The instance, the invocation and the time.
+    /// The instance, the invocation and the time of all that the log tells.
     base: Sighting<'a>,
-    named: HashMap<u32, Named>,
-    path_bytes: usize,
-    member_bytes: usize,
+    /// The entries so far, by their ids.
+    inputs: HashMap<u32, Input>,
+    total_path_bytes: usize,
+    total_set_bytes: usize,
 }
 
-fn next_entry(log: &mut impl Read) -> Option<ExecLogEntry> {
-    let (mut length, mut byte) = (0, [0x80]);
-    for shift in (0..35).step_by(7) {
-        if byte[0] & 0x80 != 0 {
-            log.read_exact(&mut byte).ok()?;
-            length |= u64::from(byte[0] & 0x7f) << shift;
+/// Notes what a compressed log tells, as far as it is sound.
+pub fn read(notes: Notes<'_>, base: Sighting<'_>, compressed: &[u8]) -> rusqlite::Result<()> {
+    let Ok(decoder) = zstd::Decoder::with_buffer(compressed) else { return Ok(()) };
+    let mut log = BufReader::new(decoder.take(MAX_LOG_BYTES));
+    let mut reader = LogReader { notes, base, inputs: HashMap::new(), total_path_bytes: 0, total_set_bytes: 0 };
+    for _ in 0..MAX_ENTRIES {
+        let Some(ExecLogEntry { id, r#type: entry }) = next_entry(&mut log) else { break };
+        if let Some(entry) = entry
+            && let Some(input) = reader.note_entry(entry)?
+            && input.path().len() <= MAX_PATH_BYTES
+        {
+            reader.total_path_bytes += input.path().len();
+            reader.inputs.insert(id, input);
         }
-    }
-    let mut entry = Vec::new();
-    let read = log.take(Some(length).filter(|&length| length <= LARGEST_ENTRY)?).read_to_end(&mut entry);
-    read.ok().filter(|&read| read as u64 == length)?;
-    Some(decode_nested(entry.into()).unwrap_or_default())
-}
-
-fn file(file: File) -> (String, Fingerprint) {
-    (file.path, fingerprint("f", &file.digest.unwrap_or_default().hash))
-}
-
-/// Takes as much as is sound.
-pub fn read(notes: Notes<'_>, base: Sighting<'_>, log: &[u8]) -> rusqlite::Result<()> {
-    let Ok(decoder) = zstd::Decoder::with_buffer(log) else { return Ok(()) };
-    let (mut log, mut reading) = (
-        BufReader::new(decoder.take(LONGEST_LOG)),
-        Reading { notes, base, named: HashMap::new(), path_bytes: 0, member_bytes: 0 },
-    );
-    for ExecLogEntry { id, r#type } in std::iter::from_fn(|| next_entry(&mut log)).take(MOST_ENTRIES) {
-        let named = r#type.map(|entry| reading.take(entry)).transpose()?.flatten();
-        if let Some(named) = named.filter(|named| named.path().len() <= LONGEST_PATH) {
-            reading.path_bytes += named.path().len();
-            reading.named.insert(id, named);
-        }
-        if reading.path_bytes > MOST_PATH_BYTES || reading.member_bytes > MOST_MEMBER_BYTES {
+        if reader.total_path_bytes > MAX_TOTAL_PATH_BYTES || reader.total_set_bytes > MAX_TOTAL_SET_BYTES {
             break;
         }
     }
     Ok(())
 }
 
-impl Reading<'_> {
-    fn take(&mut self, entry: Type) -> rusqlite::Result<Option<Named>> {
-        let mut node = Node::default();
-        let path = match entry {
-            Type::File(it) => return Ok(Some(file(it)).map(|(path, content)| Named::File(path, content))),
-            Type::UnresolvedSymlink(it) => return Ok(Some(Named::File(it.path, fingerprint("l", &it.target_path)))),
-            Type::Spawn(spawn) => return self.spawn(&spawn).map(|()| None),
-            Type::SymlinkAction(it) => {
-                // Whatever made the target has as good as made the link.
-                let [link, target] =
-                    [it.output_path, it.input_path].map(|path| key([self.base.instance, &path].map(str::as_bytes)));
-                self.notes
-                    .run("REPLACE INTO outputs SELECT ?, day, miss FROM outputs WHERE key = ?", [link, target])?;
+/// `None` at the end of the log, or where it is cut off. An entry that cannot be decoded comes back empty.
+fn next_entry(log: &mut impl Read) -> Option<ExecLogEntry> {
+    let length = read_varint(log)?;
+    if length > MAX_ENTRY_BYTES {
+        return None;
+    }
+    let mut encoded = Vec::new();
+    log.take(length).read_to_end(&mut encoded).ok()?;
+    if (encoded.len() as u64) < length {
+        return None;
+    }
+    Some(decode_nested(encoded.into()).unwrap_or_default())
+}
+
+fn read_varint(log: &mut impl Read) -> Option<u64> {
+    let mut number = 0;
+    for index in 0..MAX_VARINT_BYTES {
+        let mut byte = [0];
+        log.read_exact(&mut byte).ok()?;
+        number |= u64::from(byte[0] & 0x7f) << (7 * index);
+        let is_last = byte[0] & 0x80 == 0;
+        if is_last {
+            break;
+        }
+    }
+    Some(number)
+}
+
+fn input_file(file: File) -> InputFile {
+    InputFile { path: file.path, content: fingerprint("f", &file.digest.unwrap_or_default().hash) }
+}
+
+impl LogReader<'_> {
+    /// Notes one entry, and returns it if later ones can name it.
+    fn note_entry(&mut self, entry: Type) -> rusqlite::Result<Option<Input>> {
+        let input = match entry {
+            Type::File(file) => Input::File(input_file(file)),
+            Type::UnresolvedSymlink(link) => {
+                Input::File(InputFile { path: link.path, content: fingerprint("l", &link.target_path) })
+            }
+            Type::Directory(directory) => self.add_directory(directory)?,
+            Type::InputSet(set) => {
+                self.add_set(Node::default(), set.transitive_set_ids.into_iter().chain(set.input_ids))?
+            }
+            Type::SymlinkEntrySet(set) => {
+                let members = set.transitive_set_ids.into_iter().chain(set.direct_entries.into_values());
+                self.add_set(Node::default(), members)?
+            }
+            Type::RunfilesTree(tree) => self.add_runfiles(tree)?,
+            Type::Spawn(spawn) => {
+                self.note_spawn(&spawn)?;
                 return Ok(None);
             }
-            Type::Directory(it) => {
-                let files = Node { files: it.files.into_iter().map(file).collect(), children: Vec::new() };
-                node.children.push((format!("{}/", it.path), self.add(&files)?));
-                it.path
-            }
-            Type::InputSet(it) => self.include(&mut node, it.transitive_set_ids.into_iter().chain(it.input_ids)),
-            Type::SymlinkEntrySet(it) => {
-                self.include(&mut node, it.transitive_set_ids.into_iter().chain(it.direct_entries.into_values()))
-            }
-            Type::RunfilesTree(it) => {
-                node.files.extend(
-                    it.repo_mapping_manifest.map(|manifest| (format!("{}/_repo_mapping", it.path), file(manifest).1)),
-                );
-                self.include(&mut node, [it.input_set_id, it.symlinks_id, it.root_symlinks_id].into_iter())
+            Type::SymlinkAction(action) => {
+                self.notes.note_link(self.base.instance, &action.output_path, &action.input_path)?;
+                return Ok(None);
             }
         };
-        Ok(Some(Named::Node(path, self.add(&node)?)))
+        Ok(Some(input))
     }
 
-    /// Returns the path of a set, which has none.
-    fn include(&mut self, node: &mut Node, ids: impl Iterator<Item = u32>) -> String {
-        let limit = self.member_bytes + MOST_PATH_BYTES;
-        for named in ids.filter_map(|id| self.named.get(&id)) {
-            self.member_bytes += MEMBER_BYTES + named.path().len();
-            match named {
-                _ if self.member_bytes > limit => break,
-                Named::File(path, content) => node.files.push((path.clone(), *content)),
-                Named::Node(_, child) => node.children.push((String::new(), *child)),
+    /// Adds a node under the hash of its content, and returns that key.
+    fn add_node(&self, node: &Node) -> rusqlite::Result<Key> {
+        let key = key([&encode(node)[..]]);
+        self.notes.add_node(key, node)?;
+        Ok(key)
+    }
+
+    /// The files get a node of their own, which directories of the same content share whatever their paths.
+    fn add_directory(&self, directory: Directory) -> rusqlite::Result<Input> {
+        let files = Node { files: directory.files.into_iter().map(input_file).collect(), children: Vec::new() };
+        let child = ChildNode { prefix: format!("{}/", directory.path), key: self.add_node(&files)? };
+        let key = self.add_node(&Node { files: Vec::new(), children: vec![child] })?;
+        Ok(Input::Node { path: directory.path, key })
+    }
+
+    fn add_runfiles(&mut self, tree: RunfilesTree) -> rusqlite::Result<Input> {
+        let mut node = Node::default();
+        if let Some(manifest) = tree.repo_mapping_manifest {
+            node.files.push(InputFile { path: format!("{}/_repo_mapping", tree.path), ..input_file(manifest) });
+        }
+        self.add_set(node, [tree.input_set_id, tree.symlinks_id, tree.root_symlinks_id])
+    }
+
+    /// Adds a node with what `node` holds already, and the entries that `member_ids` name.
+    fn add_set(&mut self, mut node: Node, member_ids: impl IntoIterator<Item = u32>) -> rusqlite::Result<Input> {
+        let mut set_bytes = 0;
+        for id in member_ids {
+            let Some(member) = self.inputs.get(&id) else { continue };
+            set_bytes += MEMBER_OVERHEAD_BYTES + member.path().len();
+            if set_bytes > MAX_SET_BYTES {
+                break;
+            }
+            match member {
+                Input::File(file) => node.files.push(file.clone()),
+                Input::Node { key, .. } => node.children.push(ChildNode { prefix: String::new(), key: *key }),
             }
         }
-        String::new()
+        self.total_set_bytes += set_bytes;
+        Ok(Input::Node { path: String::new(), key: self.add_node(&node)? })
     }
 
-    fn add(&self, node: &Node) -> rusqlite::Result<Key> {
-        self.notes.add_node(key([&crate::storage::log::encode(node)[..]]), node)
-    }
-
-    fn spawn(&self, spawn: &Spawn) -> rusqlite::Result<()> {
-        let outputs = spawn.outputs.iter().filter_map(|output| match output.r#type.as_ref()? {
+    fn output_paths(&self, spawn: &Spawn) -> BTreeSet<String> {
+        let path = |output: &output::Type| match output {
             output::Type::InvalidOutputPath(path) => Some(path.clone()),
-            output::Type::OutputId(id) => self.named.get(id).map(|named| named.path().into()),
-        });
-        let (notes, description) = (self.notes, Description::of_spawn(spawn, outputs.collect()));
+            output::Type::OutputId(id) => self.inputs.get(id).map(|input| input.path().into()),
+        };
+        spawn.outputs.iter().filter_map(|output| path(output.r#type.as_ref()?)).collect()
+    }
+
+    fn note_spawn(&self, spawn: &Spawn) -> rusqlite::Result<()> {
+        let description = Description::of_spawn(spawn, self.output_paths(spawn));
         let digest = spawn.digest.clone().unwrap_or_default();
-        let (hash, target, mnemonic) =
-            (const_hex::decode(&digest.hash).unwrap_or_default(), label(&spawn.target_label), label(&spawn.mnemonic));
-        let it =
-            Sighting { target: &target, mnemonic: &mnemonic, hash: &hash, size: digest.size_bytes as u64, ..self.base };
+        let sighting = Sighting {
+            target: &label(&spawn.target_label),
+            mnemonic: &label(&spawn.mnemonic),
+            hash: &const_hex::decode(&digest.hash).unwrap_or_default(),
+            size: digest.size_bytes as u64,
+            ..self.base
+        };
         if !spawn.remote_cacheable && !spawn.cache_hit {
-            let verdict = Verdict::new(
-                Cause::Uncacheable,
-                "Bazel does not cache it remotely, as for the tags no-cache, no-remote and local",
-            );
-            let id = if hash.is_empty() {
-                key([&target, &mnemonic, description.first_output()].map(str::as_bytes))
-            } else {
-                it.key()
-            };
-            return notes.made(it.instance, notes.add_miss(&it, id, verdict)?, &description);
-        } else if hash.is_empty() {
+            return self.note_uncacheable(&sighting, &description);
+        }
+        if sighting.hash.is_empty() {
             return Ok(());
         }
-        let inputs = match self.named.get(&spawn.input_set_id) {
-            Some(Named::Node(_, inputs)) => *inputs,
-            _ => self.add(&Node::default())?,
+
+        let inputs_root = match self.inputs.get(&spawn.input_set_id) {
+            Some(Input::Node { key, .. }) => *key,
+            _ => self.add_node(&Node::default())?,
         };
-        notes.add(it.key(), &description, None)?;
-        notes.run("UPDATE actions SET logged = ? WHERE key = ?", params![inputs, it.key()])?;
-        match notes.known(it.key())? {
-            Some(known) if spawn.runner == "remote cache hit" => notes.hit(&it, &known),
-            Some(known) if !notes.reconsider(&it)? => {
-                notes.ran(&it, &known, if spawn.exit_code == 0 { State::Unstored } else { State::Failed }, false)
-            }
-            _ => Ok(()),
+        let action_key = sighting.key();
+        self.notes.add_action(action_key, &description, None)?;
+        self.notes.set_logged_inputs(action_key, inputs_root)?;
+        let Some(action) = self.notes.action(action_key)? else { return Ok(()) };
+        if spawn.runner == "remote cache hit" {
+            return self.notes.note_hit(&sighting, &action);
         }
+        let state = if spawn.exit_code == 0 { ResultState::Unstored } else { ResultState::Failed };
+        self.notes.note_logged_run(&sighting, &action, state)
+    }
+
+    /// Notes a miss for an action that Bazel does not look up at all.
+    fn note_uncacheable(&self, sighting: &Sighting<'_>, description: &Description) -> rusqlite::Result<()> {
+        let reason = "Bazel does not cache it remotely, as for the tags no-cache, no-remote and local";
+        let action_key = if sighting.hash.is_empty() {
+            key([sighting.target, sighting.mnemonic, description.first_output()].map(str::as_bytes))
+        } else {
+            sighting.key()
+        };
+        let miss = self.notes.add_miss(sighting, action_key, Verdict::new(Cause::Uncacheable, reason))?;
+        self.notes.note_outputs(sighting.instance, miss, description)
     }
 }

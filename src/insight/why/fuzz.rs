@@ -1,6 +1,8 @@
+//! Mutated execution logs.
+
 use super::execution_log;
-use super::judging::Sighting;
 use super::notes::Notes;
+use super::sighting::Sighting;
 use crate::base::fuzzing;
 use crate::proto::execution_log::exec_log_entry::{
     Directory, File, InputSet, Output, RunfilesTree, Spawn, Type, output,
@@ -34,11 +36,12 @@ fn execution_logs() {
     let connection = rusqlite::Connection::open_in_memory().unwrap();
     connection.execute_batch(include_str!("schema.sql")).unwrap();
     fuzzing::run(200, &[sample], |log| {
-        let (_undone, packed) = (connection.unchecked_transaction().unwrap(), zstd::bulk::compress(log, 1).unwrap());
+        let _rolled_back = connection.unchecked_transaction().unwrap();
+        let compressed = zstd::bulk::compress(log, 1).unwrap();
         let notes = Notes { connection: &connection, today: 1 };
-        let base = Sighting { instance: "", invocation: "i", target: "", mnemonic: "", hash: &[], size: 0, time_ms: 1 };
+        let base = Sighting { invocation: "i", time_ms: 1, ..Sighting::default() };
         // An error is taken for one of the file, so no log may cause one.
-        fuzzing::bounded(log, || execution_log::read(notes, base, &packed)).unwrap();
+        fuzzing::bounded(log, || execution_log::read(notes, base, &compressed)).unwrap();
         notes.row("SELECT 1 FROM misses", [], |_| Ok(())).unwrap().is_some()
     });
 }

@@ -1,6 +1,8 @@
-//! Actions' inputs as nodes that they share, and how two sets of inputs differ.
+//! Actions' inputs as nodes that they share, and how two sets of inputs differ. A node is a directory in the CAS, or a
+//! set in an execution log.
 
-use super::notes::{Key, Notes, key, pack, unpack};
+use super::key::{Fingerprint, Key, fingerprint, key};
+use super::notes::{Notes, pack, unpack};
 use crate::base::git;
 use crate::cache::{Cache, Digest, Hash};
 use crate::proto::{self, reapi};
@@ -13,56 +15,114 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 const MAX_DEPTH: usize = 256;
-/// Entries that one comparison may look at.
-const MOST_COMPARED: usize = 1_000_000;
+/// How many entries one comparison may look at.
+const MAX_COMPARED_ENTRIES: usize = 1_000_000;
+/// An entry counts once more for each so many bytes of its directory's path, since it takes that memory.
+const PATH_BYTES_PER_ENTRY: usize = 256;
 
-pub type Fingerprint = [u8; 8];
-
-/// This is stored: a change to it needs one to schema.sql.
+/// A part of some actions' inputs.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Node {
-    pub files: Vec<(String, Fingerprint)>,
-    /// Each with what comes before its paths.
-    pub children: Vec<(String, Key)>,
+    pub files: Vec<InputFile>,
+    pub children: Vec<ChildNode>,
 }
 
 impl Stored for Node {
     const VERSION: u8 = 1;
 }
 
-pub fn fingerprint(kind: &str, content: &str) -> Fingerprint {
-    let [fingerprint @ .., _, _, _, _, _, _, _, _] = key([kind.as_bytes(), content.as_bytes()]);
-    fingerprint
+#[derive(Clone, Serialize, Deserialize)]
+pub struct InputFile {
+    /// The path from the node on.
+    pub path: String,
+    pub content: Fingerprint,
 }
 
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ChildNode {
+    /// What comes before the child's paths: a directory's name with its slash, or nothing.
+    pub prefix: String,
+    pub key: Key,
+}
+
+/// Input files by their whole paths.
 pub type Files = BTreeMap<String, Fingerprint>;
 
-impl Notes<'_> {
-    fn node(self, id: Key) -> rusqlite::Result<Option<Node>> {
-        let data = self.row("SELECT content FROM nodes WHERE key = ?", [id], |row| row.get::<_, Vec<u8>>(0))?;
-        Ok(data.and_then(|data| unpack(&data)))
+/// The files of two sets of inputs, without some that are the same in both.
+pub struct DifferingFiles {
+    pub old: Files,
+    pub new: Files,
+}
+
+/// What a comparison does with a node that both sides have at the same path.
+#[derive(Clone, Copy, PartialEq)]
+enum SharedNodes {
+    Skip,
+    Visit,
+}
+
+/// One side of a comparison, which goes through the nodes level by level.
+struct Walk {
+    /// The nodes to visit next, each with the whole prefix of its paths.
+    level: Vec<ChildNode>,
+    seen: HashSet<ChildNode>,
+    files: Files,
+}
+
+impl Walk {
+    fn from_root(key: Key) -> Self {
+        Self { level: vec![ChildNode { prefix: String::new(), key }], seen: HashSet::new(), files: Files::new() }
     }
 
-    /// Its children must have been added or renewed today.
-    pub fn add_node(self, id: Key, node: &Node) -> rusqlite::Result<Key> {
-        if self.run("UPDATE nodes SET day = ? WHERE key = ?", params![self.today, id])? == 0 {
-            self.run("INSERT INTO nodes VALUES (?, ?, ?)", params![id, self.today, pack(node)])?;
+    /// Takes the nodes of the current level that have not been seen before.
+    fn take_level(&mut self) -> Vec<ChildNode> {
+        let mut level = std::mem::take(&mut self.level);
+        level.retain(|node| self.seen.insert(node.clone()));
+        level
+    }
+
+    fn visit(&mut self, prefix: &str, node: Node) {
+        for file in node.files {
+            self.files.insert(format!("{prefix}{}", file.path), file.content);
         }
-        Ok(id)
+        for child in node.children {
+            self.level.push(ChildNode { prefix: format!("{prefix}{}", child.prefix), key: child.key });
+        }
+    }
+}
+
+impl Notes<'_> {
+    fn node(self, key: Key) -> rusqlite::Result<Option<Node>> {
+        let packed: Option<Vec<u8>> = self.row("SELECT content FROM nodes WHERE key = ?", [key], |row| row.get(0))?;
+        Ok(packed.and_then(|packed| unpack(&packed)))
+    }
+
+    /// Adds a node, or marks it as used. Its children must have been added or renewed today.
+    pub fn add_node(self, key: Key, node: &Node) -> rusqlite::Result<()> {
+        let renewed = self.run("UPDATE nodes SET day = ? WHERE key = ?", params![self.today, key])?;
+        if renewed == 0 {
+            self.run("INSERT INTO nodes VALUES (?, ?, ?)", params![key, self.today, pack(node)])?;
+        }
+        Ok(())
     }
 
     /// Marks a node and all below it as used today. Returns whether there is such a node.
-    pub fn renew(self, root: Key) -> rusqlite::Result<bool> {
+    pub fn renew_nodes(self, root: Key) -> rusqlite::Result<bool> {
         let mut waiting = vec![root];
-        while let Some(id) = waiting.pop() {
-            if self.run("UPDATE nodes SET day = ?1 WHERE key = ?2 AND day < ?1", params![self.today, id])? > 0 {
-                waiting.extend(self.node(id)?.unwrap_or_default().children.into_iter().map(|(_, child)| child));
+        while let Some(key) = waiting.pop() {
+            let renewed =
+                self.run("UPDATE nodes SET day = ?1 WHERE key = ?2 AND day < ?1", params![self.today, key])?;
+            if renewed > 0 {
+                let children = self.node(key)?.unwrap_or_default().children;
+                waiting.extend(children.iter().map(|child| child.key));
             }
         }
-        Ok(self.row("SELECT 1 FROM nodes WHERE key = ?", [root], |_| Ok(()))?.is_some())
+        let row = self.row("SELECT 1 FROM nodes WHERE key = ?", [root], |_| Ok(()))?;
+        Ok(row.is_some())
     }
 
-    /// `None` unless all its folders are in the CAS.
+    /// Adds the nodes of a tree in the CAS, and returns the key of its root. `None` if a directory is neither noted
+    /// nor in the CAS. `depth` counts the directories above it.
     pub fn add_tree(
         self,
         cache: &Arc<Cache>,
@@ -70,75 +130,118 @@ impl Notes<'_> {
         root: Digest,
         depth: usize,
     ) -> rusqlite::Result<Option<Key>> {
-        let id = key([root.hash.hex().as_bytes()]);
-        if !cache.contains(&root) || depth > MAX_DEPTH {
-            return Ok(self.renew(id)?.then_some(id));
-        } else if self.renew(id)? {
-            return Ok(Some(id));
+        let root_key = key([root.hash.hex().as_bytes()]);
+        let is_in_cas = cache.contains(&root);
+        if self.renew_nodes(root_key)? {
+            return Ok(Some(root_key));
         }
-        let Some((mut node, folders)) = runtime.block_on(listing(cache, root)) else { return Ok(None) };
-        for (name, folder) in folders {
-            let Some(child) = self.add_tree(cache, runtime, folder, depth + 1)? else { return Ok(None) };
-            node.children.push((name + "/", child));
+        if !is_in_cas || depth > MAX_DEPTH {
+            return Ok(None);
         }
-        self.add_node(id, &node).map(Some)
+        let Some(listing) = runtime.block_on(Listing::read(cache, root)) else { return Ok(None) };
+        let mut node = Node { files: listing.files, children: Vec::new() };
+        for Subdirectory { name, digest } in listing.subdirectories {
+            let Some(key) = self.add_tree(cache, runtime, digest, depth + 1)? else { return Ok(None) };
+            node.children.push(ChildNode { prefix: name + "/", key });
+        }
+        self.add_node(root_key, &node)?;
+        Ok(Some(root_key))
     }
 
-    /// The files of each, without some that are the same in both. `None` if they cannot be told.
-    pub fn differing_files(self, roots: [Key; 2]) -> rusqlite::Result<Option<[Files; 2]>> {
+    /// Compares the inputs below two roots. `None` if they are too many, or if a node is gone.
+    pub fn differing_files(self, old_root: Key, new_root: Key) -> rusqlite::Result<Option<DifferingFiles>> {
+        let Some(files) = self.walk_both(old_root, new_root, SharedNodes::Skip)? else { return Ok(None) };
+        if files.old.keys().eq(files.new.keys()) {
+            return Ok(Some(files));
+        }
         // A file of a log may be in several sets, so one that seems to have come or gone may be in one that both share.
-        match self.files(roots, true)? {
-            Some([old, new]) if !old.keys().eq(new.keys()) => self.files(roots, false),
-            files => Ok(files),
-        }
+        self.walk_both(old_root, new_root, SharedNodes::Visit)
     }
 
-    fn files(self, roots: [Key; 2], skips_shared: bool) -> rusqlite::Result<Option<[Files; 2]>> {
-        let (mut files, mut seen, mut count) = ([Files::new(), Files::new()], [HashSet::new(), HashSet::new()], 0);
-        let mut levels = roots.map(|root| vec![(String::new(), root)]);
-        while levels.iter().any(|level| !level.is_empty()) {
-            for (level, seen) in levels.iter_mut().zip(&mut seen) {
-                level.retain(|place| seen.insert(place.clone()));
+    fn walk_both(self, old_root: Key, new_root: Key, shared: SharedNodes) -> rusqlite::Result<Option<DifferingFiles>> {
+        let mut old = Walk::from_root(old_root);
+        let mut new = Walk::from_root(new_root);
+        let mut entries = 0;
+        while !old.level.is_empty() || !new.level.is_empty() {
+            let old_level = old.take_level();
+            let new_level = new.take_level();
+            let mut skipped = HashSet::new();
+            if shared == SharedNodes::Skip {
+                let old_nodes: HashSet<_> = old_level.iter().collect();
+                skipped.extend(new_level.iter().filter(|node| old_nodes.contains(node)));
             }
-            let [old, new] =
-                levels.each_ref().map(|level| level.iter().filter(|_| skips_shared).cloned().collect::<HashSet<_>>());
-            let shared = &old & &new;
-            for (level, files) in levels.iter_mut().zip(&mut files) {
-                for (prefix, id) in std::mem::take(level).into_iter().filter(|place| !shared.contains(place)) {
-                    let Some(node) = self.node(id)? else { return Ok(None) };
-                    count += (node.files.len() + node.children.len()) * (1 + prefix.len() / 256);
-                    if count > MOST_COMPARED {
+            for (walk, level) in [(&mut old, &old_level), (&mut new, &new_level)] {
+                for ChildNode { prefix, key } in level.iter().filter(|node| !skipped.contains(node)) {
+                    let Some(node) = self.node(*key)? else { return Ok(None) };
+                    entries += (node.files.len() + node.children.len()) * (1 + prefix.len() / PATH_BYTES_PER_ENTRY);
+                    if entries > MAX_COMPARED_ENTRIES {
                         return Ok(None);
                     }
-                    files.extend(node.files.into_iter().map(|(name, content)| (format!("{prefix}{name}"), content)));
-                    level.extend(node.children.into_iter().map(|(name, child)| (format!("{prefix}{name}"), child)));
+                    walk.visit(prefix, node);
                 }
             }
         }
-        Ok(Some(files))
+        Ok(Some(DifferingFiles { old: old.files, new: new.files }))
     }
 }
 
-/// A folder's files, and its folders.
-async fn listing(cache: &Arc<Cache>, folder: Digest) -> Option<(Node, Vec<(String, Digest)>)> {
-    let (mut node, mut folders) = (Node::default(), Vec::new());
-    if folder.hash.is_native_tree() {
-        for entry in cache.read_native_tree(&folder).await.ok()? {
+/// The entries of one directory in the CAS.
+#[derive(Default)]
+struct Listing {
+    files: Vec<InputFile>,
+    subdirectories: Vec<Subdirectory>,
+}
+
+struct Subdirectory {
+    name: String,
+    digest: Digest,
+}
+
+impl Listing {
+    /// `None` if the directory is gone or malformed.
+    async fn read(cache: &Arc<Cache>, digest: Digest) -> Option<Self> {
+        if digest.hash.is_native_tree() {
+            Self::read_git_tree(cache, digest).await
+        } else {
+            Self::read_directory(cache, digest).await
+        }
+    }
+
+    async fn read_git_tree(cache: &Arc<Cache>, digest: Digest) -> Option<Self> {
+        let mut listing = Self::default();
+        for entry in cache.read_native_tree(&digest).await.ok()? {
             let name = String::from_utf8_lossy(&entry.name).into_owned();
             match entry.mode {
-                git::Mode::Tree => folders.push((name, Digest::without_size(Hash::native(git::Kind::Tree, entry.id)))),
-                mode => node.files.push((name, fingerprint(&format!("{mode:?}"), &entry.id.to_string()))),
+                git::Mode::Tree => {
+                    let digest = Digest::without_size(Hash::native(git::Kind::Tree, entry.id));
+                    listing.subdirectories.push(Subdirectory { name, digest });
+                }
+                mode => {
+                    let content = fingerprint(&format!("{mode:?}"), &entry.id.to_string());
+                    listing.files.push(InputFile { path: name, content });
+                }
             }
         }
-        return Some((node, folders));
+        Some(listing)
     }
-    let directory: reapi::Directory = proto::decode_nested(cache.read_message(&folder).await.ok()?.0).ok()?;
-    for file in directory.files {
-        node.files.push((file.name, fingerprint(if file.is_executable { "x" } else { "f" }, &file.digest?.hash)));
+
+    async fn read_directory(cache: &Arc<Cache>, digest: Digest) -> Option<Self> {
+        let directory: reapi::Directory = {
+            let (message, _memory) = cache.read_message(&digest).await.ok()?;
+            proto::decode_nested(message).ok()?
+        };
+        let mut listing = Self::default();
+        for file in directory.files {
+            let kind = if file.is_executable { "x" } else { "f" };
+            listing.files.push(InputFile { path: file.name, content: fingerprint(kind, &file.digest?.hash) });
+        }
+        for link in directory.symlinks {
+            listing.files.push(InputFile { path: link.name, content: fingerprint("l", &link.target) });
+        }
+        for child in directory.directories {
+            let digest = Digest::from_wire(Some(digest.hash.function()), &child.digest?).ok()?;
+            listing.subdirectories.push(Subdirectory { name: child.name, digest });
+        }
+        Some(listing)
     }
-    node.files.extend(directory.symlinks.into_iter().map(|link| (link.name, fingerprint("l", &link.target))));
-    for child in directory.directories {
-        folders.push((child.name, Digest::from_wire(Some(folder.hash.function()), &child.digest?).ok()?));
-    }
-    Some((node, folders))
 }

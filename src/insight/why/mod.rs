@@ -3,7 +3,16 @@
 //!
 //! Its notes are in a SQLite file of their own: they are too many and too large for sled, must outlast eviction, and
 //! can be lost without harm to any build.
+//!
+//! Each file uses only those in later lines:
+//! - `following.rs` keeps the notes up to date with the log, and `reading.rs` reads the verdicts back.
+//! - `recording.rs` turns a record into sightings of actions, and `execution_log.rs` does that for Bazel's own log.
+//! - `judging.rs` notes each sighting and gives a miss its verdict, for which `comparing.rs` finds the differences.
+//! - `slots.rs` keeps the last action of each kind, `inputs.rs` the actions' inputs, and `pruning.rs` the limits.
+//! - `notes.rs` has the connection and the rows of actions.
+//! - `description.rs`, `sighting.rs`, `verdict.rs`, `wording.rs` and `key.rs` are types that know no SQL.
 
+mod comparing;
 mod description;
 mod execution_log;
 mod following;
@@ -11,24 +20,31 @@ mod following;
 mod fuzz;
 mod inputs;
 mod judging;
+mod key;
 mod notes;
 mod pruning;
 mod reading;
 mod recording;
+mod sighting;
 mod slots;
+mod verdict;
+mod wording;
 
 pub use pruning::Options;
 pub use reading::Summary;
 
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
+use crate::base::text::quote;
 use crate::cache::{Cache, Purged};
-use crate::history::{Error, History};
+use crate::history::{Error, History, label};
+use crate::proto::buildyard::Miss;
 use crate::storage::log::Log;
 use crate::storage::sql::follower::{Follower, SharedFollower};
 use following::NoteTaker;
 use recording::Sources;
 use rusqlite::Connection;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -36,22 +52,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-/// The sooner an action is noted, the less can have been evicted.
+/// How often the notes catch up with the log. The sooner an action is noted, the less can have been evicted.
 const PERIOD: Duration = Duration::from_millis(500);
-
-/// The numbers are stored, and give the order of a report.
-#[derive(Clone, Copy, PartialEq)]
-enum Cause {
-    Changed = 0,
-    Evicted = 1,
-    Purged = 2,
-    Uncacheable = 3,
-    NeverBuilt = 4,
-    /// Nothing has told yet what the action was.
-    Unknown = 5,
-}
-
-const CAUSE_NAMES: [&str; 6] = ["changed", "evicted", "purged", "uncacheable", "never built", "unknown"];
+/// How many calls may wait for the notes at once. Each takes a thread from the pool that the cache reads with.
+const MAX_QUERIES: usize = 2;
 
 pub struct Why {
     follower: Arc<SharedFollower<NoteTaker>>,
@@ -70,10 +74,10 @@ impl Why {
     ) -> std::io::Result<Arc<Self>> {
         let note_taker = NoteTaker::new(Sources { log, cache, runtime: Handle::current() }, options, clock);
         let follower = SharedFollower::start("why", PERIOD, Follower::new(path, note_taker))?;
-        Ok(Arc::new(Self { follower: Arc::new(follower), history, permits: Arc::new(Semaphore::new(2)) }))
+        Ok(Arc::new(Self { follower: Arc::new(follower), history, permits: Arc::new(Semaphore::new(MAX_QUERIES)) }))
     }
 
-    /// Runs `work` once all that has happened so far is noted.
+    /// Runs `work` on another thread, once all that has happened so far is noted.
     async fn with_notes<T: Send + 'static>(
         &self,
         work: impl Fn(&Connection) -> rusqlite::Result<T> + Send + 'static,
@@ -90,6 +94,38 @@ impl Why {
         .await
     }
 
+    /// The `rows` of the report on an invocation's misses: those of `target`, or all if that is empty.
+    pub async fn misses(&self, invocation: &str, target: &str, rows: Range<u64>) -> Result<Vec<Miss>, Error> {
+        let invocation = label(invocation);
+        let target = label(target);
+        let id = invocation.clone();
+        let noted = self.with_notes(move |connection| reading::misses(connection, &id, &target, rows.clone())).await?;
+        if let Some(misses) = noted {
+            return Ok(misses);
+        }
+        // Without notes, only the history can tell whether there was nothing to note.
+        let name = quote(&invocation);
+        match self.count_misses(invocation).await? {
+            Some(0) => Ok(Vec::new()),
+            Some(_) => Err(Error::NotFound(format!("a note on the misses of the invocation {name}"))),
+            None => Err(Error::NotFound(format!("the invocation {name}"))),
+        }
+    }
+
+    /// How many misses the history has counted for an invocation. `None` if it does not know the invocation.
+    async fn count_misses(&self, invocation: String) -> Result<Option<i64>, Error> {
+        let query = "SELECT sum(misses) FROM invocations WHERE id = ?";
+        self.history.read(move |connection| Ok(connection.query_row(query, [&invocation], |row| row.get(0))?)).await
+    }
+
+    /// The counts of an invocation's misses, with `rows` of those that follow from the miss numbered `root`. For the
+    /// root 0 they are those that follow from none.
+    pub async fn summary(&self, invocation: &str, root: u64, rows: Range<u64>) -> Result<Summary, Error> {
+        let invocation = label(invocation);
+        self.with_notes(move |connection| reading::summary(connection, &invocation, root, rows.clone())).await
+    }
+
+    /// Notes that the results of these actions were purged, so that a later miss is not put down to eviction.
     pub async fn note_purge(&self, actions: Vec<Purged>) {
         if let Err(error) = self.with_notes(move |connection| notes::mark_purged(connection, &actions)).await {
             tracing::warn!(%error, "cannot note a purge; its results will be taken for evicted");

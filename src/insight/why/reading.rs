@@ -1,100 +1,84 @@
-//! Reading the verdicts back.
+//! Reads the verdicts back, in the order of a report: root causes first, by their kind and by how many follow them.
 
-use super::{CAUSE_NAMES, Why};
-use crate::base::text::quote;
-use crate::history::{Error, label};
+use super::verdict::{Cause, REASON_SEPARATOR};
 use crate::proto::buildyard::Miss;
 use rusqlite::{Connection, Row, params};
 use std::ops::Range;
-
-const COLUMNS: &str =
-    "instance, target, mnemonic, action, output, cause, reasons, compared_with, number, follows, followers";
 
 #[derive(Default)]
 pub struct Summary {
     /// How many misses have each cause as their own.
     pub causes: Vec<(&'static str, u64)>,
-    /// How many only follow from those.
+    /// How many misses only follow from those.
     pub followers: u64,
     pub misses: Vec<Miss>,
 }
 
-fn cause_name(number: u8) -> &'static str {
-    CAUSE_NAMES.get(usize::from(number)).unwrap_or(&"unknown")
+/// `rows` of the misses of `target` and their roots, or of all if `target` is empty. `None` if the invocation has no
+/// notes at all.
+pub fn misses(
+    connection: &Connection,
+    invocation: &str,
+    target: &str,
+    rows: Range<u64>,
+) -> rusqlite::Result<Option<Vec<Miss>>> {
+    let has_notes = connection.prepare_cached("SELECT 1 FROM misses WHERE invocation = ?")?.exists([invocation])?;
+    if !has_notes {
+        return Ok(None);
+    }
+    let condition =
+        "(?2 IN ('', target) OR number IN (SELECT follows FROM misses WHERE invocation = ?1 AND target = ?2))";
+    Ok(Some(select(connection, invocation, condition, &target, rows)?))
 }
 
-fn miss(row: &Row<'_>) -> rusqlite::Result<Miss> {
-    let count = |column| row.get::<_, i64>(column).map(|count| count as u64);
+/// The counts of an invocation's misses, with `rows` of those that follow from the miss numbered `root`.
+pub fn summary(connection: &Connection, invocation: &str, root: u64, rows: Range<u64>) -> rusqlite::Result<Summary> {
+    let by_cause = "SELECT cause, count(*) FROM misses WHERE invocation = ? AND follows = 0 GROUP BY cause";
+    let read_count = |row: &Row<'_>| Ok((Cause::from_stored(row.get(0)?).name(), unsigned(row, 1)?));
+    let causes = connection.prepare_cached(by_cause)?.query_map([invocation], read_count)?.collect::<Result<_, _>>()?;
+
+    let following = "SELECT count(*) FROM misses WHERE invocation = ? AND follows > 0";
+    let followers = connection.query_row(following, [invocation], |row| unsigned(row, 0))?;
+
+    let misses = select(connection, invocation, "follows = ?2", &(root as i64), rows)?;
+    Ok(Summary { causes, followers, misses })
+}
+
+/// `rows` of an invocation's misses that meet `condition`, in which `?1` is the invocation and `?2` is `value`.
+fn select(
+    connection: &Connection,
+    invocation: &str,
+    condition: &str,
+    value: &dyn rusqlite::ToSql,
+    rows: Range<u64>,
+) -> rusqlite::Result<Vec<Miss>> {
+    let query = format!(
+        "SELECT instance, target, mnemonic, action, output, cause, reasons, compared_with, number, follows, followers
+         FROM misses WHERE invocation = ?1 AND {condition}
+         ORDER BY follows, cause, followers DESC, number LIMIT ?3 OFFSET ?4"
+    );
+    let start = i64::try_from(rows.start).unwrap_or(i64::MAX);
+    let end = i64::try_from(rows.end).unwrap_or(i64::MAX);
+    connection.prepare_cached(&query)?.query_map(params![invocation, value, end - start, start], read_miss)?.collect()
+}
+
+fn read_miss(row: &Row<'_>) -> rusqlite::Result<Miss> {
+    let reasons: String = row.get(6)?;
     Ok(Miss {
         instance_name: row.get(0)?,
         target: row.get(1)?,
         mnemonic: row.get(2)?,
         action: row.get(3)?,
         output: row.get(4)?,
-        cause: cause_name(row.get(5)?).into(),
-        reasons: row.get::<_, String>(6)?.split('\0').map(String::from).collect(),
+        cause: Cause::from_stored(row.get(5)?).name().into(),
+        reasons: reasons.split(REASON_SEPARATOR).map(String::from).collect(),
         compared_with: row.get(7)?,
-        number: count(8)?,
-        follows: count(9)?,
-        followers: count(10)?,
+        number: unsigned(row, 8)?,
+        follows: unsigned(row, 9)?,
+        followers: unsigned(row, 10)?,
     })
 }
 
-fn page(
-    connection: &Connection,
-    invocation: &str,
-    condition: &str,
-    value: &dyn rusqlite::ToSql,
-    part: Range<u64>,
-) -> rusqlite::Result<Vec<Miss>> {
-    let query = format!(
-        "SELECT {COLUMNS} FROM misses WHERE invocation = ?1 AND {condition} ORDER BY follows, cause, followers DESC, number LIMIT ?3 OFFSET ?4"
-    );
-    let [start, end] = [part.start, part.end].map(|place| place.min(i64::MAX as u64) as i64);
-    connection.prepare_cached(&query)?.query_map(params![invocation, value, end - start, start], miss)?.collect()
-}
-
-impl Why {
-    /// Part of the misses of `target`, or of all if that is empty, in the order of a report.
-    pub async fn misses(&self, invocation: &str, target: &str, part: Range<u64>) -> Result<Vec<Miss>, Error> {
-        let (invocation, target) = (label(invocation), label(target));
-        let condition =
-            "(?2 IN ('', target) OR number IN (SELECT follows FROM misses WHERE invocation = ?1 AND target = ?2))";
-        let id = invocation.clone();
-        let noted = self.with_notes(move |connection| {
-            let has_any = connection.prepare_cached("SELECT 1 FROM misses WHERE invocation = ?")?.exists([&id])?;
-            has_any.then(|| page(connection, &id, condition, &target, part.clone())).transpose()
-        });
-        if let Some(misses) = noted.await? {
-            return Ok(misses);
-        }
-        let (name, query) = (quote(&invocation), "SELECT sum(misses) FROM invocations WHERE id = ?");
-        let counted =
-            self.history.read(move |connection| Ok(connection.query_row(query, [&invocation], |row| row.get(0))?));
-        match counted.await? {
-            Some(0i64) => Ok(Vec::new()),
-            Some(_) => Err(Error::NotFound(format!("a note on the misses of the invocation {name}"))),
-            None => Err(Error::NotFound(format!("the invocation {name}"))),
-        }
-    }
-
-    /// With part of the misses that follow from the one numbered `root`, or for 0 from none.
-    pub async fn summary(&self, invocation: &str, root: u64, part: Range<u64>) -> Result<Summary, Error> {
-        let invocation = label(invocation);
-        self.with_notes(move |connection| {
-            let count = |row: &Row<'_>, column| row.get::<_, i64>(column).map(|count| count as u64);
-            let mut causes = connection.prepare_cached(
-                "SELECT cause, count(*) FROM misses WHERE invocation = ? AND follows = 0 GROUP BY cause",
-            )?;
-            let followers = "SELECT count(*) FROM misses WHERE invocation = ? AND follows > 0";
-            Ok(Summary {
-                causes: causes
-                    .query_map([&invocation], |row| Ok((cause_name(row.get(0)?), count(row, 1)?)))?
-                    .collect::<Result<_, _>>()?,
-                followers: connection.query_row(followers, [&invocation], |row| count(row, 0))?,
-                misses: page(connection, &invocation, "follows = ?2", &(root as i64), part.clone())?,
-            })
-        })
-        .await
-    }
+fn unsigned(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+    Ok(row.get::<_, i64>(column)? as u64)
 }

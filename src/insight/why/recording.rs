@@ -1,12 +1,12 @@
-//! Turns one record of the log into notes. It reads the cache, and waits for the disk.
+//! Turns one record of the log into sightings of actions, and reads from the cache what each action was.
 
 use super::description::Description;
 use super::execution_log;
-use super::judging::Sighting;
-use super::notes::{Known, Notes, State};
+use super::notes::{NotedAction, Notes, ResultState};
+use super::sighting::Sighting;
 use crate::base::size::MIB;
 use crate::cache::{Cache, Digest};
-use crate::history::{Event, Outcome, unpack};
+use crate::history::{Event, Execution, Outcome, Traffic, unpack};
 use crate::insight::build_events::{Fact, Progress, facts};
 use crate::proto::{self, reapi};
 use crate::storage::log::{Log, Record};
@@ -14,8 +14,10 @@ use prost::Message;
 use std::sync::Arc;
 use tokio::runtime::Handle;
 
-const LARGEST_MESSAGE: u64 = 16 * MIB;
+/// An action whose Action or Command is larger is not noted.
+const MAX_MESSAGE_BYTES: u64 = 16 * MIB;
 
+/// Where the notes come from. Every method waits for the disk.
 pub struct Sources {
     pub log: Arc<Log>,
     pub cache: Arc<Cache>,
@@ -24,105 +26,126 @@ pub struct Sources {
 
 impl Sources {
     pub fn note_record(&self, notes: Notes<'_>, record: &Record) -> rusqlite::Result<()> {
-        let nothing = Sighting {
-            instance: "",
-            invocation: "",
-            target: "",
-            mnemonic: "",
-            hash: &[],
-            size: 0,
-            time_ms: record.time_ms(),
-        };
-        if let Some(progress) = Progress::of(record).filter(|progress| progress.has_execution_log) {
-            for fact in facts(&self.log, record) {
-                if let Fact::ExecutionLog { instance, blob } = fact
-                    && let Some(digest) = self.stored(&blob)
-                    && let Ok((log, _memory)) = self.runtime.block_on(self.cache.read_message(&digest))
-                {
-                    execution_log::read(
-                        notes,
-                        Sighting { instance: &instance, invocation: &progress.invocation, ..nothing },
-                        &log,
-                    )?;
-                }
-            }
-        }
+        self.note_execution_logs(notes, record)?;
         let Some(event) = Event::of(record) else { return Ok(()) };
-        let base = Sighting { instance: &event.invocation().instance, invocation: &event.invocation().id, ..nothing };
+        let invocation = event.invocation();
+        let base = Sighting {
+            instance: &invocation.instance,
+            invocation: &invocation.id,
+            time_ms: record.time_ms(),
+            ..Sighting::default()
+        };
         match &event {
-            Event::Traffic(traffic) if traffic.has_lookups() => {
-                for lookup in unpack(record, &self.log.attachment(record).ok().flatten().unwrap_or_default()) {
-                    let (mnemonic, time_ms) = (traffic.mnemonic(&lookup), traffic.began_ms + lookup.after_ms);
-                    let it = Sighting {
-                        target: lookup.target,
-                        mnemonic,
-                        hash: lookup.hash,
-                        size: lookup.size,
-                        time_ms,
-                        ..base
-                    };
-                    match lookup.outcome {
-                        Outcome::Miss => notes.missed(&it)?,
-                        Outcome::Hit => self.noted(notes, &it)?.map_or(Ok(()), |known| notes.hit(&it, &known))?,
-                        Outcome::Stored => self
-                            .noted(notes, &it)?
-                            .map_or(Ok(()), |known| notes.ran(&it, &known, State::Stored, false))?,
-                    }
-                }
-            }
-            Event::Execution(execution)
-                if let Some((exit_code, (hash, size))) = execution.exit_code.zip(execution.action.split_once('/')) =>
-            {
-                let (hash, size) = (const_hex::decode(hash).unwrap_or_default(), size.parse().unwrap_or(0));
-                let it = Sighting {
-                    target: &execution.work.target,
-                    mnemonic: &execution.work.mnemonic,
-                    hash: &hash,
-                    size,
-                    ..base
-                };
-                match self.noted(notes, &it)? {
-                    Some(known) if execution.cached => notes.hit(&it, &known)?,
-                    Some(known) => notes.ran(
-                        &it,
-                        &known,
-                        if (exit_code, execution.status) == (0, 0) { State::Stored } else { State::Failed },
-                        true,
-                    )?,
-                    None => {}
-                }
-            }
-            _ => {}
+            Event::Traffic(traffic) if traffic.has_lookups() => self.note_lookups(notes, base, traffic, record),
+            Event::Execution(execution) => self.note_execution(notes, base, execution),
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes the execution logs that a record of build events names, as far as they are in the cache.
+    fn note_execution_logs(&self, notes: Notes<'_>, record: &Record) -> rusqlite::Result<()> {
+        let Some(progress) = Progress::of(record).filter(|progress| progress.has_execution_log) else { return Ok(()) };
+        for fact in facts(&self.log, record) {
+            let Fact::ExecutionLog { instance, blob } = fact else { continue };
+            let Some(digest) = self.find_blob(&blob) else { continue };
+            let Ok((log, _memory)) = self.runtime.block_on(self.cache.read_message(&digest)) else { continue };
+            let base = Sighting {
+                instance: &instance,
+                invocation: &progress.invocation,
+                time_ms: record.time_ms(),
+                ..Sighting::default()
+            };
+            execution_log::read(notes, base, &log)?;
         }
         Ok(())
     }
 
-    fn stored(&self, digest: &str) -> Option<Digest> {
-        Digest::readings(digest).ok()?.into_iter().find(|digest| self.cache.contains(digest))
-    }
-
-    fn message<M: Message + Default>(&self, digest: Digest) -> Option<M> {
-        let digest = Some(self.cache.sized(digest)).filter(|digest| digest.size <= LARGEST_MESSAGE)?;
-        proto::decode(self.runtime.block_on(self.cache.read_message(&digest)).ok()?.0).ok()
-    }
-
-    /// Notes what the action is, unless that has been done. `None` if it cannot be, for lack of its Action.
-    fn noted(&self, notes: Notes<'_>, it: &Sighting<'_>) -> rusqlite::Result<Option<Known>> {
-        let key = it.key();
-        // A hit renews the result but not the Action, which is therefore evicted first.
-        if let Some(known) = notes.known(key)? {
-            return Ok(Some(known));
+    fn note_lookups(
+        &self,
+        notes: Notes<'_>,
+        base: Sighting<'_>,
+        traffic: &Traffic,
+        record: &Record,
+    ) -> rusqlite::Result<()> {
+        let Ok(Some(lookups)) = self.log.attachment(record) else { return Ok(()) };
+        for lookup in unpack(record, &lookups) {
+            let sighting = Sighting {
+                target: lookup.target,
+                mnemonic: traffic.mnemonic(&lookup),
+                hash: lookup.hash,
+                size: lookup.size,
+                time_ms: traffic.began_ms + lookup.after_ms,
+                ..base
+            };
+            match lookup.outcome {
+                Outcome::Miss => notes.note_miss(&sighting)?,
+                Outcome::Hit => {
+                    if let Some(action) = self.note_action(notes, &sighting)? {
+                        notes.note_hit(&sighting, &action)?;
+                    }
+                }
+                Outcome::Stored => {
+                    if let Some(action) = self.note_action(notes, &sighting)? {
+                        notes.note_run(&sighting, &action, ResultState::Stored)?;
+                    }
+                }
+            }
         }
-        let Some(digest) = self.cache.find_by_bytes(it.hash, it.size) else { return Ok(None) };
-        let child = |wire: &Option<reapi::Digest>| Digest::from_wire(Some(digest.hash.function()), wire.as_ref()?).ok();
-        let Some(action) = self.message::<reapi::Action>(digest) else { return Ok(None) };
-        let Some(command) = child(&action.command_digest).and_then(|digest| self.message(digest)) else {
-            return Ok(None);
+        Ok(())
+    }
+
+    fn note_execution(&self, notes: Notes<'_>, base: Sighting<'_>, execution: &Execution) -> rusqlite::Result<()> {
+        let Some(exit_code) = execution.exit_code else { return Ok(()) };
+        let Some((hash, size)) = execution.action.split_once('/') else { return Ok(()) };
+        let sighting = Sighting {
+            target: &execution.work.target,
+            mnemonic: &execution.work.mnemonic,
+            hash: &const_hex::decode(hash).unwrap_or_default(),
+            size: size.parse().unwrap_or(0),
+            ..base
         };
-        let tree = child(&action.input_root_digest)
-            .map(|root| notes.add_tree(&self.cache, &self.runtime, root, 0))
-            .transpose()?;
-        notes.add(key, &Description::of_action(&action, &command), tree.flatten())?;
-        notes.known(key)
+        let Some(action) = self.note_action(notes, &sighting)? else { return Ok(()) };
+        if execution.cached {
+            return notes.note_hit(&sighting, &action);
+        }
+        let has_succeeded = exit_code == 0 && execution.status == 0;
+        let state = if has_succeeded { ResultState::Stored } else { ResultState::Failed };
+        notes.note_execution(&sighting, &action, state)
+    }
+
+    /// Notes what the action is, unless that has been done. `None` if its Action or Command is not in the cache.
+    fn note_action(&self, notes: Notes<'_>, sighting: &Sighting<'_>) -> rusqlite::Result<Option<NotedAction>> {
+        let key = sighting.key();
+        // The notes are asked first. A hit renews the result but not the Action, which is therefore evicted sooner.
+        if let Some(noted) = notes.action(key)? {
+            return Ok(Some(noted));
+        }
+        let Some(digest) = self.cache.find_by_bytes(sighting.hash, sighting.size) else { return Ok(None) };
+        let Some(action) = self.read_message::<reapi::Action>(digest) else { return Ok(None) };
+        let parse = |wire: &Option<reapi::Digest>| Digest::from_wire(Some(digest.hash.function()), wire.as_ref()?).ok();
+        let Some(command_digest) = parse(&action.command_digest) else { return Ok(None) };
+        let Some(command) = self.read_message::<reapi::Command>(command_digest) else { return Ok(None) };
+        let cas_inputs = match parse(&action.input_root_digest) {
+            Some(root) => notes.add_tree(&self.cache, &self.runtime, root, 0)?,
+            None => None,
+        };
+        notes.add_action(key, &Description::of_action(&action, &command), cas_inputs)?;
+        notes.action(key)
+    }
+
+    /// The blob in the cache that a digest in text stands for. The text alone may not tell the digest function.
+    fn find_blob(&self, digest: &str) -> Option<Digest> {
+        let candidates = Digest::readings(digest).ok()?;
+        candidates.into_iter().find(|digest| self.cache.contains(digest))
+    }
+
+    /// `None` if the blob is gone, too large or malformed.
+    fn read_message<M: Message + Default>(&self, digest: Digest) -> Option<M> {
+        let digest = self.cache.sized(digest);
+        if digest.size > MAX_MESSAGE_BYTES {
+            return None;
+        }
+        let (encoded, _memory) = self.runtime.block_on(self.cache.read_message(&digest)).ok()?;
+        proto::decode(encoded).ok()
     }
 }
