@@ -1,9 +1,12 @@
+//! The errors of data builds, in the daemon and in the process that runs a request.
+
 use crate::base::connection::is_transient;
 use crate::storage::log;
 use crate::storage::sql;
 use uuid::Uuid;
 
-pub const MOST_CLAIMS: usize = 500_000;
+/// How many claims a daemon holds, on requests and partitions together.
+pub const MAX_CLAIMS: usize = 500_000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -15,9 +18,9 @@ pub enum Error {
     Busy(Uuid),
     #[error("the claim of the request {0} has expired, so it counts as failed")]
     Expired(Uuid),
-    #[error("there are {MOST_CLAIMS} claims on requests and partitions, which is the limit")]
+    #[error("there are {MAX_CLAIMS} claims on requests and partitions, which is the limit")]
     TooManyClaims,
-    /// The graph or its jobs did.
+    /// The graph is wrong, or one of its programs has failed. The request ends as failed, with this message.
     #[error("{0}")]
     Failed(String),
     #[error("cancelled")]
@@ -31,6 +34,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same call to the log may succeed if it is made again.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Daemon(status) => is_transient(status),

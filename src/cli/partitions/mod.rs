@@ -12,7 +12,7 @@ use crate::base::size::Size;
 use crate::base::text::{decode_file, odd_character, printable};
 use crate::base::time::Span;
 use crate::partitions::log::CLAIM_TIMES;
-use crate::partitions::run::{self, Configs, JobGraph, LONGEST_OUTPUT, Order};
+use crate::partitions::run::{self, Configs, JobGraph, MAX_OUTPUT_BYTES, Order};
 use crate::partitions::{self, Graph};
 use crate::proto::databuild::BuildEvent;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -106,11 +106,11 @@ fn parse_lease(text: &str) -> Result<Span, String> {
 
 fn read_input() -> Result<String> {
     let mut bytes = Vec::new();
-    io::stdin().take(LONGEST_OUTPUT + 1).read_to_end(&mut bytes)?;
+    io::stdin().take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(
-        bytes.len() as u64 <= LONGEST_OUTPUT,
+        bytes.len() as u64 <= MAX_OUTPUT_BYTES,
         "standard input is longer than the limit of {}",
-        Size(LONGEST_OUTPUT)
+        Size(MAX_OUTPUT_BYTES)
     );
     decode_file(&bytes).map_err(|why| anyhow!("cannot read standard input: {why}"))
 }

@@ -148,7 +148,7 @@ pub async fn events(log: &Log, arguments: EventArguments, json: bool) -> Result<
         return keep_printing(log, query, json).await;
     }
     let (mut kept, mut lines) = (Vec::new(), Vec::new());
-    log.for_each(query, |event| if json { kept.push(event) } else { lines.push(line(&event)) }).await?;
+    log.visit_events(query, |event| if json { kept.push(event) } else { lines.push(line(&event)) }).await?;
     if json { print_json(&kept) } else { lines.chunks(1000).try_for_each(|lines| print(&lines.join("\n"))) }
 }
 

@@ -2,7 +2,8 @@
 //! is in the log, so that nobody takes over from a request that still looks alive.
 
 use super::{Partitions, entry};
-use crate::partitions::error::MOST_CLAIMS;
+use crate::base::retry::Backoff;
+use crate::partitions::error::MAX_CLAIMS;
 use crate::partitions::event::nanoseconds;
 use crate::partitions::log::{self, CLAIM_TIMES, Claimant};
 use crate::partitions::{Error, Graph, names};
@@ -14,57 +15,79 @@ use std::sync::Arc;
 use std::time::Duration;
 use uuid::Uuid;
 
+/// The expiry of a partition's lease, some five centuries after the Unix epoch.
 const NEVER: Duration = Duration::from_secs(u32::MAX as u64 * 4);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_BACKOFF: Backoff = Backoff::constant(Duration::from_secs(1));
 
+/// Which request holds which leases. Its lock is held while a claim is checked and used.
 #[derive(Default)]
-pub struct Table {
-    requests: HashMap<(Graph, Uuid), Held>,
-    partitions: usize,
+pub struct ClaimTable {
+    requests: HashMap<RequestId, HeldLeases>,
+    /// How many partitions all requests hold together.
+    partition_count: usize,
 }
 
-pub struct Held {
-    key: Key,
-    partitions: HashMap<String, Key>,
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct RequestId {
+    graph: Graph,
+    uuid: Uuid,
 }
 
-fn of_request(graph: &Graph, request: Uuid) -> Subject {
-    Subject::Request(graph.as_str().into(), request.as_u128())
+/// The keys of one request's leases.
+struct HeldLeases {
+    request_key: Key,
+    partition_keys: HashMap<String, Key>,
 }
 
-fn of_partition(graph: &Graph, name: &str) -> Subject {
-    Subject::Partition(graph.as_str().into(), name.into())
-}
-
-fn checked(time: Duration) -> Result<Duration, Error> {
-    let wrong = || Error::Invalid(format!("a claim may last {:?} to {:?}", CLAIM_TIMES.start(), CLAIM_TIMES.end()));
-    CLAIM_TIMES.contains(&time).then_some(time).ok_or_else(wrong)
-}
-
-/// Changes become durable in order, so the last stands for all.
-async fn durable(last: Option<Ticket>) -> Result<(), Error> {
-    match last {
-        Some(ticket) => Ok(ticket.outcome().await.map(drop)?),
-        None => Ok(()),
+impl ClaimTable {
+    fn claim_count(&self) -> usize {
+        self.requests.len() + self.partition_count
     }
 }
 
+impl RequestId {
+    fn new(graph: &Graph, uuid: Uuid) -> Self {
+        Self { graph: graph.clone(), uuid }
+    }
+}
+
+fn request_subject(graph: &Graph, request: Uuid) -> Subject {
+    Subject::Request(graph.as_str().into(), request.as_u128())
+}
+
+fn partition_subject(graph: &Graph, name: &str) -> Subject {
+    Subject::Partition(graph.as_str().into(), name.into())
+}
+
+/// Waits until a change is durable, if there was one. Changes become durable in order, so the last stands for all.
+async fn durable(last_change: Option<Ticket>) -> Result<(), Error> {
+    if let Some(ticket) = last_change {
+        ticket.outcome().await?;
+    }
+    Ok(())
+}
+
 impl Partitions {
-    pub(super) fn take_up_claims(self: &Arc<Self>) {
-        let (mut table, mut leases) = (self.claims.lock(), self.leases.all());
+    /// Fills the table from the leases that an earlier run of the daemon has left.
+    pub(super) fn restore_claims(self: &Arc<Self>) {
+        let mut table = self.claims.lock();
+        let mut leases = self.leases.all();
+        // Requests come first, so that each partition finds its holder.
         leases.sort_by_key(|(subject, _)| matches!(subject, Subject::Partition(..)));
         for (subject, lease) in leases {
             match &subject {
-                Subject::Request(graph, id) => {
-                    self.watch(&mut table, Graph(graph.clone()), Uuid::from_u128(*id), lease.key)
+                Subject::Request(graph, uuid) => {
+                    let request = RequestId { graph: Graph(graph.clone()), uuid: Uuid::from_u128(*uuid) };
+                    self.add_request(&mut table, request, lease.key);
                 }
                 Subject::Partition(graph, name) => {
-                    match table.requests.get_mut(&(Graph(graph.clone()), lease.holder.parse().unwrap_or_default())) {
-                        Some(held) => {
-                            held.partitions.insert(name.clone(), lease.key);
-                            table.partitions += 1;
-                        }
-                        None => drop(self.leases.release(&subject, lease.key)),
+                    let holder =
+                        RequestId { graph: Graph(graph.clone()), uuid: lease.holder.parse().unwrap_or_default() };
+                    if let Some(held) = table.requests.get_mut(&holder) {
+                        held.partition_keys.insert(name.clone(), lease.key);
+                        table.partition_count += 1;
+                    } else {
+                        self.leases.release(&subject, lease.key);
                     }
                 }
                 _ => {}
@@ -72,93 +95,129 @@ impl Partitions {
         }
     }
 
-    /// Enters a request in the table, and logs its failure should its lease expire.
-    fn watch(self: &Arc<Self>, table: &mut Table, graph: Graph, request: Uuid, key: Key) {
-        table.requests.insert((graph.clone(), request), Held { key, partitions: HashMap::new() });
-        let this = self.clone();
-        tokio::spawn(self.stopping.clone().run_until_cancelled_owned(async move {
-            let subject = of_request(&graph, request);
-            loop {
-                this.leases.ended(&subject, key).await;
-                {
-                    // Ended for good, even if the clock steps back. The lock waits for a call that found it alive.
-                    let _table = this.claims.lock();
-                    match this.leases.last(&subject).filter(|lease| lease.key == key) {
-                        None => return,
-                        Some(lease) if lease.expiry > this.clock.now() => continue,
-                        Some(_) => this.leases.revive(&subject, Duration::ZERO),
-                    };
-                }
-                match this.log_death(&graph, request).await {
-                    Ok(()) => return drop(this.release_all(&mut this.claims.lock(), &graph, request)),
-                    // The store shows its own failures.
-                    Err(_) => tokio::time::sleep(RETRY_PAUSE).await,
-                }
-            }
-        }));
+    /// Enters a request in the table, and starts the task that watches its lease.
+    fn add_request(self: &Arc<Self>, table: &mut ClaimTable, request: RequestId, request_key: Key) {
+        table.requests.insert(request.clone(), HeldLeases { request_key, partition_keys: HashMap::new() });
+        self.supervisor.spawn("partition-claim", self.clone().watch_lease(request, request_key));
     }
 
-    async fn log_death(&self, graph: &Graph, request: Uuid) -> Result<(), Error> {
-        // Its last append may still be on its way.
+    /// Waits for the end of a request's lease. If it has expired, this logs the failure and frees the partitions.
+    async fn watch_lease(self: Arc<Self>, request: RequestId, key: Key) {
+        let subject = request_subject(&request.graph, request.uuid);
+        let mut backoff = RETRY_BACKOFF;
+        loop {
+            self.leases.ended(&subject, key).await;
+            {
+                // The lock waits for a call that has found the lease alive.
+                let _table = self.claims.lock();
+                let Some(lease) = self.leases.last(&subject).filter(|lease| lease.key == key) else {
+                    // The request has released it.
+                    return;
+                };
+                if lease.expiry > self.clock.now() {
+                    continue;
+                }
+                // This ends the lease for good, even if the clock steps back.
+                self.leases.revive(&subject, Duration::ZERO);
+            }
+            if self.log_expiry(&request).await.is_ok() {
+                self.release_all(&mut self.claims.lock(), &request);
+                return;
+            }
+            // The store shows its own failures.
+            backoff.wait().await;
+        }
+    }
+
+    async fn log_expiry(&self, request: &RequestId) -> Result<(), Error> {
+        // The request's last append may still be on its way.
         self.store.barrier().outcome().await?;
-        let replay = self.read(graph, move |reader| log::replay(request, None, |query| reader.events(query))).await?;
-        for batch in log::batches(replay.obituary(request, nanoseconds(self.clock.now()))) {
-            self.store.append(entry(graph, batch)).outcome().await?;
+        let replay = self.replay(&request.graph, request.uuid, None).await?;
+        let events = replay.expiry_events(request.uuid, nanoseconds(self.clock.now()));
+        for batch in log::batches(events) {
+            self.store.append(entry(&request.graph, batch)).outcome().await?;
         }
         Ok(())
     }
 
-    fn release_all(&self, table: &mut Table, graph: &Graph, request: Uuid) -> Option<Ticket> {
-        let held = table.requests.remove(&(graph.clone(), request))?;
-        table.partitions -= held.partitions.len();
-        held.partitions.iter().for_each(|(name, &key)| drop(self.leases.release(&of_partition(graph, name), key)));
-        self.leases.release(&of_request(graph, request), held.key)
+    /// Releases a request and its partitions. Returns the last change.
+    fn release_all(&self, table: &mut ClaimTable, request: &RequestId) -> Option<Ticket> {
+        let held = table.requests.remove(request)?;
+        table.partition_count -= held.partition_keys.len();
+        for (name, &key) in &held.partition_keys {
+            self.leases.release(&partition_subject(&request.graph, name), key);
+        }
+        self.leases.release(&request_subject(&request.graph, request.uuid), held.request_key)
     }
 
-    /// Runs `work` while the claim is certain to hold.
+    /// Runs `work` while the claimant's claim is certain to hold.
     pub(super) fn with_claim<T>(
         &self,
         graph: &Graph,
-        Claimant { request, key }: Claimant,
-        work: impl FnOnce(&mut Table) -> Result<T, Error>,
+        claimant: Claimant,
+        work: impl FnOnce(&mut ClaimTable) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let mut table = self.claims.lock();
-        match self.leases.current(&of_request(graph, request)) {
-            Some(lease) if lease.holder == key.to_string() => work(&mut table),
-            Some(_) => Err(Error::Busy(request)),
-            None => Err(Error::Expired(request)),
+        match self.leases.current(&request_subject(graph, claimant.request)) {
+            Some(lease) if lease.holder == claimant.key.to_string() => work(&mut table),
+            Some(_) => Err(Error::Busy(claimant.request)),
+            None => Err(Error::Expired(claimant.request)),
         }
     }
 
-    pub async fn begin(self: &Arc<Self>, graph: &Graph, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        let (expiry, request) = (self.clock.now() + checked(time)?, claimant.request);
-        let ticket = {
-            let mut table = self.claims.lock();
-            if table.requests.contains_key(&(graph.clone(), request)) {
-                None
-            } else if table.requests.len() + table.partitions >= MOST_CLAIMS {
-                return Err(Error::TooManyClaims);
-            } else {
-                let acquired = self.leases.acquire(of_request(graph, request), &claimant.key.to_string(), expiry);
-                let (key, ticket) = acquired.ok_or(Error::Busy(request))?;
-                self.watch(&mut table, graph.clone(), request, key);
-                Some(ticket)
-            }
-        };
-        if ticket.is_none() { self.renew(graph, claimant, time).await } else { durable(ticket).await }
+    /// When a claim ends that lasts for `duration` from now.
+    fn expiry_after(&self, duration: Duration) -> Result<Duration, Error> {
+        if !CLAIM_TIMES.contains(&duration) {
+            let message = format!("a claim may last {:?} to {:?}", CLAIM_TIMES.start(), CLAIM_TIMES.end());
+            return Err(Error::Invalid(message));
+        }
+        Ok(self.clock.now() + duration)
     }
 
-    pub async fn renew(&self, graph: &Graph, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        let (expiry, request) = (self.clock.now() + checked(time)?, claimant.request);
+    /// Claims a request. A claimant that has it already renews its claim.
+    pub async fn begin(self: &Arc<Self>, graph: &Graph, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        let expiry = self.expiry_after(duration)?;
+        match self.acquire_if_new(graph, claimant, expiry)? {
+            Some(ticket) => durable(Some(ticket)).await,
+            None => self.renew(graph, claimant, duration).await,
+        }
+    }
+
+    /// Takes the lease of a request. `None` if the table has the request already.
+    fn acquire_if_new(
+        self: &Arc<Self>,
+        graph: &Graph,
+        claimant: Claimant,
+        expiry: Duration,
+    ) -> Result<Option<Ticket>, Error> {
+        let request = RequestId::new(graph, claimant.request);
+        let mut table = self.claims.lock();
+        if table.requests.contains_key(&request) {
+            return Ok(None);
+        }
+        if table.claim_count() >= MAX_CLAIMS {
+            return Err(Error::TooManyClaims);
+        }
+        let subject = request_subject(graph, claimant.request);
+        let Some((key, ticket)) = self.leases.acquire(subject, &claimant.key.to_string(), expiry) else {
+            return Err(Error::Busy(claimant.request));
+        };
+        self.add_request(&mut table, request, key);
+        Ok(Some(ticket))
+    }
+
+    pub async fn renew(&self, graph: &Graph, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        let expiry = self.expiry_after(duration)?;
+        let request = claimant.request;
         let ticket = self.with_claim(graph, claimant, |table| {
-            let held = table.requests.get(&(graph.clone(), request));
-            held.and_then(|held| self.leases.renew(&of_request(graph, request), held.key, expiry))
-                .ok_or(Error::Expired(request))
+            let held = table.requests.get(&RequestId::new(graph, request)).ok_or(Error::Expired(request))?;
+            let renewal = self.leases.renew(&request_subject(graph, request), held.request_key, expiry);
+            renewal.ok_or(Error::Expired(request))
         })?;
         durable(Some(ticket)).await
     }
 
-    /// All or none. Returns the claims that are in the way.
+    /// Claims all of `partitions`, or none. Returns the claims that are in the way.
     pub async fn claim(
         &self,
         graph: &Graph,
@@ -166,59 +225,82 @@ impl Partitions {
         partitions: Vec<String>,
     ) -> Result<Vec<PartitionClaim>, Error> {
         names::partitions(&partitions)?;
-        let holder = claimant.request.to_string();
-        let (others, ticket) = self.with_claim(graph, claimant, |table| {
-            let other = |name: &String| {
-                let lease = self.leases.last(&of_partition(graph, name)).filter(|lease| lease.holder != holder)?;
-                Some(PartitionClaim { partition_ref: name.clone(), build_request_id: lease.holder })
-            };
-            let others: Vec<_> = partitions.iter().filter_map(other).collect();
-            if !others.is_empty() {
-                return Ok((others, None));
+        let request = RequestId::new(graph, claimant.request);
+        let mut in_the_way = Vec::new();
+        let last_change = self.with_claim(graph, claimant, |table| {
+            in_the_way = self.claims_of_others(&request, &partitions);
+            if in_the_way.is_empty() { self.acquire_partitions(table, &request, partitions) } else { Ok(None) }
+        })?;
+        durable(last_change).await?;
+        Ok(in_the_way)
+    }
+
+    /// The claims that other requests than this have on any of `partitions`.
+    fn claims_of_others(&self, request: &RequestId, partitions: &[String]) -> Vec<PartitionClaim> {
+        let holder = request.uuid.to_string();
+        let mut claims = Vec::new();
+        for name in partitions {
+            if let Some(lease) = self.leases.last(&partition_subject(&request.graph, name))
+                && lease.holder != holder
+            {
+                claims.push(PartitionClaim { partition_ref: name.clone(), build_request_id: lease.holder });
             }
-            if table.requests.len() + table.partitions + partitions.len() > MOST_CLAIMS {
-                return Err(Error::TooManyClaims);
+        }
+        claims
+    }
+
+    /// Takes the leases of those of `partitions` that the request does not have yet. Returns the last change.
+    fn acquire_partitions(
+        &self,
+        table: &mut ClaimTable,
+        request: &RequestId,
+        partitions: Vec<String>,
+    ) -> Result<Option<Ticket>, Error> {
+        if table.claim_count() + partitions.len() > MAX_CLAIMS {
+            return Err(Error::TooManyClaims);
+        }
+        let held = table.requests.get_mut(request).ok_or(Error::Expired(request.uuid))?;
+        let holder = request.uuid.to_string();
+        let mut last_change = None;
+        for name in partitions {
+            if let Some((key, ticket)) = self.leases.acquire(partition_subject(&request.graph, &name), &holder, NEVER) {
+                held.partition_keys.insert(name, key);
+                table.partition_count += 1;
+                last_change = Some(ticket);
             }
-            let held =
-                table.requests.get_mut(&(graph.clone(), claimant.request)).ok_or(Error::Expired(claimant.request))?;
-            let mut last = None;
-            for name in partitions {
-                if let Some((key, ticket)) = self.leases.acquire(of_partition(graph, &name), &holder, NEVER) {
-                    held.partitions.insert(name, key);
-                    (table.partitions, last) = (table.partitions + 1, Some(ticket));
+        }
+        Ok(last_change)
+    }
+
+    /// Releases `partitions`. If there are none, it releases all that the request has, and the request itself.
+    pub async fn release(&self, graph: &Graph, claimant: Claimant, partitions: Vec<String>) -> Result<(), Error> {
+        let request = RequestId::new(graph, claimant.request);
+        let last_change = self.with_claim(graph, claimant, |table| {
+            if partitions.is_empty() {
+                return Ok(self.release_all(table, &request));
+            }
+            let held = table.requests.get_mut(&request).ok_or(Error::Expired(request.uuid))?;
+            let mut last_change = None;
+            for name in &partitions {
+                if let Some(key) = held.partition_keys.remove(name) {
+                    table.partition_count -= 1;
+                    last_change = self.leases.release(&partition_subject(graph, name), key);
                 }
             }
-            Ok((others, last))
+            Ok(last_change)
         })?;
-        durable(ticket).await.map(|()| others)
+        durable(last_change).await
     }
 
-    /// With no partitions, all that the request has and the request itself.
-    pub async fn release(&self, graph: &Graph, claimant: Claimant, partitions: Vec<String>) -> Result<(), Error> {
-        let ticket = self.with_claim(graph, claimant, |table| {
-            if partitions.is_empty() {
-                return Ok(self.release_all(table, graph, claimant.request));
-            }
-            let held =
-                table.requests.get_mut(&(graph.clone(), claimant.request)).ok_or(Error::Expired(claimant.request))?;
-            let mut last = None;
-            for (name, key) in partitions.iter().filter_map(|name| held.partitions.remove_entry(name)) {
-                (table.partitions, last) =
-                    (table.partitions - 1, self.leases.release(&of_partition(graph, &name), key));
-            }
-            Ok(last)
-        })?;
-        durable(ticket).await
-    }
-
+    /// All claims on the partitions of a graph.
     pub fn claims(&self, graph: &Graph) -> Vec<PartitionClaim> {
         let table = self.claims.lock();
-        let held = table.requests.iter().filter(|((of, _), _)| of == graph);
-        held.flat_map(|((_, request), held)| {
-            let claim =
-                |name: &String| PartitionClaim { partition_ref: name.clone(), build_request_id: request.to_string() };
-            held.partitions.keys().map(claim)
-        })
-        .collect()
+        let mut claims = Vec::new();
+        for (request, held) in table.requests.iter().filter(|(request, _)| request.graph == *graph) {
+            for name in held.partition_keys.keys() {
+                claims.push(PartitionClaim { partition_ref: name.clone(), build_request_id: request.uuid.to_string() });
+            }
+        }
+        claims
     }
 }

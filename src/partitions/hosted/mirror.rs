@@ -7,7 +7,8 @@ use super::reading::Reader;
 use crate::base::background::Step;
 use crate::base::clock::Clock;
 use crate::partitions::Error;
-use crate::partitions::log::{page, sql::writing};
+use crate::partitions::log::page;
+use crate::partitions::log::sql::{tables, writing};
 use crate::storage::sql::follower::{FollowError, Follower, Projection, Span};
 use crate::storage::sql::{Database, Sqlite, file};
 use rusqlite::Connection;
@@ -29,7 +30,7 @@ pub enum FileCheck {
 pub fn update(directory: &Path, reader: Reader<'_>, check: FileCheck, clock: Clock) -> Result<PathBuf, Error> {
     // All graphs without events share a file, so that asking for them fills no disk.
     let is_empty = reader.after(0).next().is_none();
-    let graph = if is_empty { "" } else { reader.keys.0 };
+    let graph = if is_empty { "" } else { reader.keys.graph };
     let owner_hash = blake3::hash(format!("{} {graph}", reader.log.id).as_bytes()).to_hex();
     let path = directory.join(format!("{}.sqlite", &owner_hash[..32]));
 
@@ -82,7 +83,7 @@ impl Projection for GraphTables<'_> {
 
     fn load(&mut self, connection: &mut Connection, _missing_since: u64) -> Result<Span, FollowError> {
         let mut database = Sqlite::borrowing(connection, self.path, self.clock.clone());
-        writing::prepare(&mut database, self.graph).map_err(to_follow_error)?;
+        tables::prepare(&mut database, self.graph).map_err(to_follow_error)?;
         if self.graph.is_empty() {
             return Ok(self.wanted());
         }

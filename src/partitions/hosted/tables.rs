@@ -1,7 +1,7 @@
 //! The tables of the state, and the view that writes them. Each key begins with its graph.
 
 use crate::partitions::event::name;
-use crate::partitions::log::Selection;
+use crate::partitions::log::{Position, Selection};
 use crate::proto::buildyard::AppendEventsRequest;
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildEvent, PartitionStatus};
@@ -67,13 +67,6 @@ impl KeyPart for &Selection {
     }
 }
 
-/// Where an event stands in a list.
-#[derive(Clone, Copy)]
-pub struct Position {
-    pub timestamp: i64,
-    pub sequence: u64,
-}
-
 impl KeyPart for Position {
     fn write(&self, key: &mut Vec<u8>) {
         self.timestamp.write(key);
@@ -93,8 +86,9 @@ impl ReadKeyPart<'_> for Position {
 pub struct Live {
     pub timestamp: i64,
     pub sequence: u64,
-    /// The ids of the event, the request and the job run.
-    pub ids: [Option<[u8; 16]>; 3],
+    pub event_id: Option<[u8; 16]>,
+    pub request_id: Option<[u8; 16]>,
+    pub run_id: Option<[u8; 16]>,
 }
 
 impl Stored for Live {
@@ -112,8 +106,14 @@ impl Live {
         if change.status() != PartitionStatus::PartitionAvailable {
             return None;
         }
-        let ids = [id(&event.event_id), id(&event.build_request_id), id(&change.job_run_id)];
-        Some((name(&change.partition_ref), Self { timestamp: event.timestamp, sequence, ids }))
+        let live = Self {
+            timestamp: event.timestamp,
+            sequence,
+            event_id: id(&event.event_id),
+            request_id: id(&event.build_request_id),
+            run_id: id(&change.job_run_id),
+        };
+        Some((name(&change.partition_ref), live))
     }
 }
 
@@ -124,15 +124,17 @@ pub fn graph_names(log: &Log, max: usize) -> Result<Vec<String>, Error> {
 
 /// One graph's part of the tables.
 #[derive(Clone, Copy)]
-pub struct Keys<'a>(pub &'a str);
+pub struct Keys<'a> {
+    pub graph: &'a str,
+}
 
 impl Keys<'_> {
     fn event_key(self, sequence: u64) -> LongKey<BuildEvent> {
-        EVENTS.key((Name(self.0), sequence))
+        EVENTS.key((Name(self.graph), sequence))
     }
 
     fn id_key(self, event: &BuildEvent) -> RowKey<u64> {
-        SEQUENCES_BY_ID.key((Name(self.0), id(&event.event_id).unwrap_or_default()))
+        SEQUENCES_BY_ID.key((Name(self.graph), id(&event.event_id).unwrap_or_default()))
     }
 
     fn list_keys(self, event: &BuildEvent, sequence: u64) -> impl Iterator<Item = RowKey<bool>> {
@@ -142,20 +144,20 @@ impl Keys<'_> {
 
     /// The sequences of the graph's events.
     pub fn sequences(self) -> Table<u64, KeysOnly> {
-        EVENTS.keys().within(Name(self.0))
+        EVENTS.keys().within(Name(self.graph))
     }
 
     pub fn list(self, selection: &Selection) -> Table<Position, bool> {
-        LISTS.within(Name(self.0)).within(selection)
+        LISTS.within(Name(self.graph)).within(selection)
     }
 
     pub fn catalog(self) -> Table<&'static str, Live> {
-        CATALOG.within(Name(self.0))
+        CATALOG.within(Name(self.graph))
     }
 
     /// The first sequence that has not expired.
     pub fn floor(self, log: &Log) -> Result<u64, Error> {
-        Ok(log.get(&FLOORS.key(Name(self.0))).unless_damaged()?.unwrap_or(0))
+        Ok(log.get(&FLOORS.key(Name(self.graph))).unless_damaged()?.unwrap_or(0))
     }
 
     /// The event with this sequence. `None` if it has expired.
@@ -200,7 +202,7 @@ impl Keys<'_> {
             if u128::from(appended_ms) >= limit.as_millis() {
                 break;
             }
-            tables.put(&FLOORS.key(Name(self.0)), &(sequence + 1))?;
+            tables.put(&FLOORS.key(Name(self.graph)), &(sequence + 1))?;
             if let Some(event) = log.get_long(&key).unless_damaged()? {
                 for list_key in self.list_keys(&event, sequence) {
                     tables.remove(&list_key)?;
@@ -221,7 +223,7 @@ pub struct PartitionsView {
 impl View for PartitionsView {
     fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), Error> {
         let Some(appended) = record.decode::<AppendEventsRequest>() else { return Ok(()) };
-        let keys = Keys(&appended.graph);
+        let keys = Keys { graph: &appended.graph };
         let floor = keys.floor(&tables.log())?;
         for (sequence, event) in (record.sequence * SEQUENCES_PER_RECORD + 1..).zip(&appended.events) {
             if sequence >= floor {
@@ -235,7 +237,7 @@ impl View for PartitionsView {
         let Some(limit) = now.checked_sub(self.max_age) else { return Ok(()) };
         let mut left = EXPIRY_SLICE;
         for graph in graph_names(&tables.log(), usize::MAX)? {
-            left -= Keys(&graph).expire(limit, left, tables)?;
+            left -= Keys { graph: &graph }.expire(limit, left, tables)?;
         }
         Ok(())
     }

@@ -1,19 +1,33 @@
-//! What depends on the clock.
+//! Tests of what depends on the clock: the expiry of events and of claims.
 
 use super::*;
 use crate::base::clock::ManualClock;
 use crate::base::time::DAY;
+use crate::partitions::event;
 use crate::partitions::log::{BuildEventLog, Selection, SqlLog};
 use crate::proto::databuild::{BuildRequestStatus, PartitionStatus};
 use crate::storage::sql::Sqlite;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-fn open(max_age: Duration) -> (Arc<Partitions>, ManualClock, tempfile::TempDir) {
-    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-    let store = Arc::new(Store::for_test(folder.path(), vec![view(max_age)], &clock));
+struct Fixture {
+    partitions: Arc<Partitions>,
+    clock: ManualClock,
+    _directory: tempfile::TempDir,
+}
+
+fn open(max_age: Duration) -> Fixture {
+    let directory = tempfile::tempdir().unwrap();
+    let clock = ManualClock::new();
+    let store = Arc::new(Store::for_test(directory.path(), vec![view(max_age)], &clock));
     let leases = Arc::new(Leases::open(store.clone(), clock.clock()).unwrap());
-    (Partitions::open(store, leases, folder.path().join("sql"), clock.clock()), clock, folder)
+    let partitions = Partitions::open(store, leases, directory.path().join("sql"), clock.clock());
+    Fixture { partitions, clock, _directory: directory }
+}
+
+/// The one partition that the requests in these tests compete for.
+fn wanted() -> Vec<String> {
+    vec!["a".to_owned()]
 }
 
 fn claimant() -> Claimant {
@@ -31,13 +45,15 @@ async fn settle(partitions: &Partitions) {
 
 #[tokio::test]
 async fn events_outlive_the_log_and_expire_only_by_their_own_limit() {
-    let ((partitions, clock, _folder), graph) = (open(365 * DAY), Graph::default());
+    let Fixture { partitions, clock, _directory } = open(365 * DAY);
+    let graph = Graph::default();
     let count = async || partitions.events(&graph, Query::of(Selection::All)).await.unwrap().events.len();
     partitions.append(&graph, vec![available("old", 1, &"long".repeat(5000))], None).await.unwrap();
     clock.advance(200 * DAY);
     partitions.append(&graph, vec![available("new", 2, "")], None).await.unwrap();
     settle(&partitions).await;
-    assert_eq!((partitions.store.log.bounds().floor.sequence, count().await), (1, 2));
+    assert_eq!(partitions.store.log.bounds().floor.sequence, 1);
+    assert_eq!(count().await, 2);
     for left in [1, 0] {
         clock.advance(200 * DAY);
         settle(&partitions).await;
@@ -50,8 +66,10 @@ async fn events_outlive_the_log_and_expire_only_by_their_own_limit() {
 
 #[tokio::test]
 async fn a_partition_is_free_only_once_its_holder_is_logged_as_failed() {
-    let ((partitions, clock, _folder), graph) = (open(Duration::MAX), Graph::default());
-    let ([dying, waiter], wanted) = ([claimant(), claimant()], || vec!["a".to_owned()]);
+    let Fixture { partitions, clock, _directory } = open(Duration::MAX);
+    let graph = Graph::default();
+    let dying = claimant();
+    let waiter = claimant();
     partitions.begin(&graph, dying, MINUTE).await.unwrap();
     partitions.begin(&graph, waiter, 2 * MINUTE).await.unwrap();
     assert!(partitions.claim(&graph, dying, wanted()).await.unwrap().is_empty());
@@ -71,7 +89,9 @@ async fn a_partition_is_free_only_once_its_holder_is_logged_as_failed() {
 
 #[tokio::test]
 async fn a_claim_in_sql_ends_at_the_instant_of_its_expiry() {
-    let (clock, [dying, waiter], wanted) = (ManualClock::new(), [claimant(), claimant()], || vec!["a".to_owned()]);
+    let clock = ManualClock::new();
+    let dying = claimant();
+    let waiter = claimant();
     let database = Sqlite::open(":memory:".as_ref(), clock.clock()).unwrap();
     let log: Box<dyn BuildEventLog> = Box::new(SqlLog::open(Box::new(database), None, true).await.unwrap());
     log.begin(dying, MINUTE).await.unwrap();

@@ -1,4 +1,4 @@
-//! A log that a daemon keeps.
+//! A log that a daemon keeps, as its client.
 
 use super::{BuildEventLog, Claimant, Query, Selection, Sink};
 use crate::base::connection::Connection;
@@ -32,8 +32,8 @@ impl RemoteLog {
         self.graph.as_str().into()
     }
 
-    fn claim_request(&self, claimant: Claimant, partitions: Vec<String>, time: Duration) -> wire::ClaimRequest {
-        let duration_ms = time.as_millis().try_into().unwrap_or(u32::MAX);
+    fn claim_request(&self, claimant: Claimant, partitions: Vec<String>, duration: Duration) -> wire::ClaimRequest {
+        let duration_ms = duration.as_millis().try_into().unwrap_or(u32::MAX);
         wire::ClaimRequest { graph: self.graph(), claimant: Some(claimant.into()), partitions, duration_ms }
     }
 }
@@ -42,7 +42,8 @@ impl RemoteLog {
 impl BuildEventLog for RemoteLog {
     async fn append_events(&self, events: Vec<BuildEvent>, claimant: Option<Claimant>) -> Result<(), Error> {
         let request = wire::AppendEventsRequest { graph: self.graph(), events, claimant: claimant.map(Into::into) };
-        Ok(self.client().append_events(request).await.map(drop)?)
+        self.client().append_events(request).await?;
+        Ok(())
     }
 
     async fn get_events(&self, Query { selection, since, until, page_token }: Query) -> Result<LoggedEvents, Error> {
@@ -57,7 +58,8 @@ impl BuildEventLog for RemoteLog {
     }
 
     async fn execute_query(&self, sql: String) -> Result<QueryResult, Error> {
-        Ok(self.client().execute_query(wire::QueryRequest { sql, graph: self.graph() }).await?.into_inner())
+        let request = wire::QueryRequest { sql, graph: self.graph() };
+        Ok(self.client().execute_query(request).await?.into_inner())
     }
 
     async fn follow(&self, after: u64, sink: Sink<'_>) -> Result<(), Error> {
@@ -70,26 +72,32 @@ impl BuildEventLog for RemoteLog {
     }
 
     async fn get_catalog(&self, query: wire::CatalogQuery) -> Result<Catalog, Error> {
-        Ok(self.client().get_catalog(wire::CatalogQuery { graph: self.graph(), ..query }).await?.into_inner())
+        let request = wire::CatalogQuery { graph: self.graph(), ..query };
+        Ok(self.client().get_catalog(request).await?.into_inner())
     }
 
-    async fn begin(&self, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        Ok(self.client().claim(self.claim_request(claimant, Vec::new(), time)).await.map(drop)?)
+    async fn begin(&self, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        self.client().claim(self.claim_request(claimant, Vec::new(), duration)).await?;
+        Ok(())
     }
 
-    async fn renew(&self, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        Ok(self.client().renew(self.claim_request(claimant, Vec::new(), time)).await.map(drop)?)
+    async fn renew(&self, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        self.client().renew(self.claim_request(claimant, Vec::new(), duration)).await?;
+        Ok(())
     }
 
     async fn claim(&self, claimant: Claimant, partitions: Vec<String>) -> Result<Vec<PartitionClaim>, Error> {
-        Ok(self.client().claim(self.claim_request(claimant, partitions, Duration::ZERO)).await?.into_inner().claims)
+        let request = self.claim_request(claimant, partitions, Duration::ZERO);
+        Ok(self.client().claim(request).await?.into_inner().claims)
     }
 
     async fn release(&self, claimant: Claimant, partitions: Vec<String>) -> Result<(), Error> {
-        Ok(self.client().release(self.claim_request(claimant, partitions, Duration::ZERO)).await.map(drop)?)
+        self.client().release(self.claim_request(claimant, partitions, Duration::ZERO)).await?;
+        Ok(())
     }
 
     async fn claims(&self) -> Result<Vec<PartitionClaim>, Error> {
-        Ok(self.client().list_claims(wire::ListClaimsRequest { graph: self.graph() }).await?.into_inner().claims)
+        let request = wire::ListClaimsRequest { graph: self.graph() };
+        Ok(self.client().list_claims(request).await?.into_inner().claims)
     }
 }

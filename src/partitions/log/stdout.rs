@@ -6,10 +6,10 @@ use crate::proto::buildyard::{Catalog, CatalogQuery, LoggedEvents, PartitionClai
 use crate::proto::databuild::BuildEvent;
 use std::time::Duration;
 
-/// It remembers nothing, and grants every claim.
+/// A log that gives each event to a function that prints it. It remembers nothing, and grants every claim.
 pub struct PrintedLog(pub fn(&BuildEvent));
 
-fn forgetful() -> Error {
+fn nothing_to_read() -> Error {
     Error::Invalid("the log `stdout` keeps nothing that could be read".into())
 }
 
@@ -20,7 +20,10 @@ impl BuildEventLog for PrintedLog {
     }
 
     async fn append_events(&self, events: Vec<BuildEvent>, _: Option<Claimant>) -> Result<(), Error> {
-        events.iter().for_each(self.0);
+        let Self(print) = self;
+        for event in &events {
+            print(event);
+        }
         Ok(())
     }
 
@@ -29,11 +32,11 @@ impl BuildEventLog for PrintedLog {
     }
 
     async fn execute_query(&self, _: String) -> Result<QueryResult, Error> {
-        Err(forgetful())
+        Err(nothing_to_read())
     }
 
     async fn follow(&self, _: u64, _: Sink<'_>) -> Result<(), Error> {
-        Err(forgetful())
+        Err(nothing_to_read())
     }
 
     async fn get_catalog(&self, _: CatalogQuery) -> Result<Catalog, Error> {

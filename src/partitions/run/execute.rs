@@ -1,11 +1,13 @@
-//! Running a job graph: each node when its inputs are there and a slot is free.
+//! Runs a job graph: each node when its inputs are there and a slot is free.
 
-use super::attempt::{Outcome, Turn};
-use super::graph::{Edges, JobGraph, Node};
-use super::{Request, Status, some_of};
+use super::attempt::{AttemptOutcome, ReadyNode};
+use super::edges::Edges;
+use super::graph::{JobGraph, Node};
+use super::session::Session;
 use crate::base::text::quote;
+use crate::partitions::names::some_of;
 use crate::partitions::{Error, event};
-use crate::proto::databuild::PartitionStatus;
+use crate::proto::databuild::{BuildRequestStatus as Status, PartitionStatus};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use hashbrown::HashSet;
@@ -14,121 +16,181 @@ use std::time::Duration;
 use tokio::time::{MissedTickBehavior, interval};
 
 /// How often a partition that another request holds is asked for again.
-const WAIT_PERIOD: Duration = Duration::from_millis(150);
+const POLL_PERIOD: Duration = Duration::from_millis(150);
 
-impl Request<'_> {
-    /// Checks a graph that may have been written by hand, and says what its nodes replace where it does not.
+/// How far the nodes of a job graph have come. They are named by their indices.
+struct Schedule {
+    /// See [`Edges::dependents`].
+    dependents: Vec<Vec<usize>>,
+    /// For each node, how many of its inputs have yet to be made.
+    unmet: Vec<usize>,
+    /// For each node, when the latest of its inputs so far became available.
+    inputs_ready_at: Vec<i64>,
+    /// The nodes that only wait for a slot.
+    ready: VecDeque<ReadyNode>,
+    /// The nodes whose outputs another request held at their last attempt.
+    held: Vec<ReadyNode>,
+    available_count: usize,
+    failed: Vec<usize>,
+}
+
+impl Schedule {
+    fn new(nodes: &[Node], edges: Edges) -> Self {
+        let inputs_ready_at: Vec<i64> = nodes.iter().map(|node| node.newest_input.unwrap_or(0)).collect();
+        let without_needs = (0..nodes.len()).filter(|&index| edges.needs[index] == 0);
+        let ready = without_needs.map(|index| ReadyNode::new(index, inputs_ready_at[index])).collect();
+        Self {
+            dependents: edges.dependents,
+            unmet: edges.needs,
+            inputs_ready_at,
+            ready,
+            held: Vec::new(),
+            available_count: 0,
+            failed: Vec::new(),
+        }
+    }
+
+    /// Notes that a node's outputs are there since `timestamp`, and readies the nodes that waited only for them.
+    fn mark_available(&mut self, index: usize, timestamp: i64) {
+        self.available_count += 1;
+        for &dependent in &self.dependents[index] {
+            self.inputs_ready_at[dependent] = timestamp.max(self.inputs_ready_at[dependent]);
+            self.unmet[dependent] -= 1;
+            if self.unmet[dependent] == 0 {
+                self.ready.push_back(ReadyNode::new(dependent, self.inputs_ready_at[dependent]));
+            }
+        }
+    }
+}
+
+/// Whether a node leaves open what it replaces, as one that was written by hand may.
+fn lacks_replaces(node: &Node) -> bool {
+    !node.force && node.replaces.is_empty()
+}
+
+impl Session<'_> {
+    pub(super) async fn execute(&self, graph: JobGraph) -> Result<(), Error> {
+        self.append([self.status(Status::BuildRequestExecuting, "")]).await?;
+        let mut nodes = graph.nodes;
+        let edges = self.prepare(&mut nodes).await?;
+        let mut schedule = Schedule::new(&nodes, edges);
+        self.run_nodes(&nodes, &mut schedule).await?;
+
+        let blocked_count = self.fail_dependents(&nodes, &schedule).await?;
+        let is_settled = schedule.available_count + schedule.failed.len() + blocked_count == nodes.len();
+        if !is_settled {
+            return Err(Error::Cancelled);
+        }
+        let Some((&first, others)) = schedule.failed.split_first() else { return Ok(()) };
+        let mut message = nodes[first].describe();
+        if !others.is_empty() {
+            message += &format!(" and {} more", others.len());
+        }
+        message += " failed";
+        if blocked_count > 0 {
+            message += &format!(", so {blocked_count} more could not run");
+        }
+        Err(Error::Failed(message))
+    }
+
+    /// Checks a graph that may have been written by hand, and fills in what its nodes replace where it does not say.
     async fn prepare(&self, nodes: &mut [Node]) -> Result<Edges, Error> {
         for node in &*nodes {
             node.check()?;
             self.options.programs.job(&node.job.label).map_err(Error::Failed)?;
         }
         let edges = Edges::of(nodes)?;
-        let made: HashSet<_> = nodes.iter().flat_map(Node::outputs).collect();
-        let needed = self.requested.iter().map(String::as_str).chain(nodes.iter().flat_map(Node::inputs));
-        let needed: HashSet<_> = needed.filter(|name| !made.contains(name)).map(str::to_owned).collect();
-        drop(made);
-        let is_open = |node: &Node| !node.force && node.replaces.is_empty();
-        let open = nodes.iter().filter(|node| is_open(node)).flat_map(Node::outputs).map(str::to_owned);
-        let names: Vec<_> = open.chain(needed.iter().cloned()).collect();
-        let live = self.persist(async || self.log.live(&names).await).await?;
-        if let Some(name) = needed.iter().filter(|name| self.log.remembers() && !live.contains_key(*name)).min() {
-            return Err(Error::Failed(format!(
-                "no node makes the partition {}, and the log does not have it",
-                quote(name)
-            )));
+
+        let external = self.external_partitions(nodes);
+        let open_outputs = nodes.iter().filter(|node| lacks_replaces(node)).flat_map(Node::outputs);
+        let names: Vec<String> = open_outputs.map(str::to_owned).chain(external.iter().cloned()).collect();
+        let live = self.live(&names).await?;
+        if self.log.remembers()
+            && let Some(name) = external.iter().filter(|name| !live.contains_key(*name)).min()
+        {
+            let message = format!("no node makes the partition {}, and the log does not have it", quote(name));
+            return Err(Error::Failed(message));
         }
-        for node in nodes.iter_mut().filter(|node| is_open(node)) {
-            node.replaces =
-                node.outputs().map(|name| (name.into(), live.get(name).map(|it| it.event_id.clone()))).collect();
+
+        let current_event_id = |name: &str| live.get(name).map(|partition| partition.event_id.clone());
+        for node in nodes.iter_mut().filter(|node| lacks_replaces(node)) {
+            node.replaces = node.outputs().map(|name| (name.into(), current_event_id(name))).collect();
             node.newest_input = node.newest_input_in(&live);
         }
         Ok(edges)
     }
 
-    pub(super) async fn execute(&self, JobGraph { mut nodes, .. }: JobGraph) -> Result<(), Error> {
-        self.log([self.status(Status::BuildRequestExecuting, "")]).await?;
-        let Edges { dependents, mut needs, .. } = self.prepare(&mut nodes).await?;
-        let (stop, mut ticks) = (&self.options.stop, interval(WAIT_PERIOD));
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut inputs_ready_at: Vec<_> = nodes.iter().map(|node| node.newest_input.unwrap_or(0)).collect();
-        let first = (0..nodes.len()).filter(|&place| needs[place] == 0);
-        let mut ready: VecDeque<_> = first.map(|place| Turn::new(place, inputs_ready_at[place])).collect();
-        let (mut running, mut waiting) = (FuturesUnordered::new(), Vec::new());
-        let (mut done, mut failed, mut broken) = (0, Vec::new(), None);
+    /// The partitions that are requested or read, but that no node makes.
+    fn external_partitions(&self, nodes: &[Node]) -> HashSet<String> {
+        let made: HashSet<&str> = nodes.iter().flat_map(Node::outputs).collect();
+        let needed = self.requested.iter().map(String::as_str).chain(nodes.iter().flat_map(Node::inputs));
+        needed.filter(|name| !made.contains(name)).map(str::to_owned).collect()
+    }
+
+    /// Attempts nodes until none is left that can run. After an error it ends the running jobs before it returns.
+    async fn run_nodes(&self, nodes: &[Node], schedule: &mut Schedule) -> Result<(), Error> {
+        let stop = &self.options.stop;
+        let mut poll = interval(POLL_PERIOD);
+        poll.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut attempts = FuturesUnordered::new();
+        let mut first_error = None;
         loop {
-            while running.len() < self.options.parallel
+            while attempts.len() < self.options.parallel
                 && !stop.is_cancelled()
-                && let Some(mut turn) = ready.pop_front()
+                && let Some(mut ready) = schedule.ready.pop_front()
             {
-                let node = &nodes[turn.place];
-                running.push(async move { (self.attempt(node, &mut turn).await, turn) });
+                attempts.push(async move {
+                    let outcome = self.attempt(&nodes[ready.index], &mut ready).await;
+                    (ready, outcome)
+                });
             }
-            if running.is_empty() && (waiting.is_empty() || stop.is_cancelled()) {
-                break;
+            if attempts.is_empty() && (schedule.held.is_empty() || stop.is_cancelled()) {
+                return first_error.map_or(Ok(()), Err);
             }
-            let (outcome, turn) = tokio::select! {
-                Some(attempted) = running.next() => attempted,
-                _ = ticks.tick(), if !waiting.is_empty() => {
-                    ready.extend(waiting.drain(..));
+            let (ready, outcome) = tokio::select! {
+                Some(attempted) = attempts.next() => attempted,
+                _ = poll.tick(), if !schedule.held.is_empty() => {
+                    schedule.ready.extend(schedule.held.drain(..));
                     continue;
                 }
             };
             match outcome {
-                Ok(Outcome::Held) => waiting.push(turn),
-                Ok(Outcome::Available { timestamp, how }) => {
-                    done += 1;
-                    let outputs = some_of(&event::names(&nodes[turn.place].config.outputs));
-                    (self.options.tell)(&format!("[{done}/{}] {outputs}: {how}", nodes.len()));
-                    for &dependent in &dependents[turn.place] {
-                        inputs_ready_at[dependent] = timestamp.max(inputs_ready_at[dependent]);
-                        needs[dependent] -= 1;
-                        ready.extend((needs[dependent] == 0).then(|| Turn::new(dependent, inputs_ready_at[dependent])));
-                    }
+                Ok(AttemptOutcome::Held) => schedule.held.push(ready),
+                Ok(AttemptOutcome::Available { timestamp, how }) => {
+                    schedule.mark_available(ready.index, timestamp);
+                    let outputs = some_of(&nodes[ready.index].output_names());
+                    self.tell(&format!("[{}/{}] {outputs}: {how}", schedule.available_count, nodes.len()));
                 }
-                Ok(Outcome::Failed) => failed.push(turn.place),
-                Ok(Outcome::Cancelled) => {}
+                Ok(AttemptOutcome::Failed) => schedule.failed.push(ready.index),
+                Ok(AttemptOutcome::Cancelled) => {}
                 Err(error) => {
-                    broken.get_or_insert(error);
+                    first_error.get_or_insert(error);
                     stop.cancel();
                 }
             }
         }
-        if let Some(error) = broken {
-            return Err(error);
-        }
-        let unbuilt = self.fail_dependents(&nodes, &dependents, &failed).await?;
-        match failed.first() {
-            None if done == nodes.len() => Ok(()),
-            Some(&first) if done + failed.len() + unbuilt == nodes.len() => {
-                let others = if failed.len() > 1 { format!(" and {} more", failed.len() - 1) } else { String::new() };
-                let after = if unbuilt > 0 { format!(", so {unbuilt} more could not run") } else { String::new() };
-                Err(Error::Failed(format!("{}{others} failed{after}", nodes[first].describe())))
-            }
-            _ => Err(Error::Cancelled),
-        }
     }
 
-    /// Returns how many there are.
-    async fn fail_dependents(
-        &self,
-        nodes: &[Node],
-        dependents: &[Vec<usize>],
-        failed: &[usize],
-    ) -> Result<usize, Error> {
-        let (mut seen, mut events) = (HashSet::new(), Vec::new());
-        for &cause in failed {
-            let (why, mut open) = (format!("it needs {}, which failed", nodes[cause].describe()), vec![cause]);
-            while let Some(place) = open.pop() {
-                for &dependent in dependents[place].iter().filter(|&&dependent| seen.insert(dependent)) {
-                    let outputs = nodes[dependent].outputs();
-                    events.extend(
-                        outputs.map(|name| event::of_partition(name, PartitionStatus::PartitionFailed, "", &why)),
-                    );
-                    open.push(dependent);
+    /// Logs the failure of all outputs downstream of the nodes that have failed. Returns how many nodes make those.
+    async fn fail_dependents(&self, nodes: &[Node], schedule: &Schedule) -> Result<usize, Error> {
+        let mut blocked = HashSet::new();
+        let mut events = Vec::new();
+        for &cause in &schedule.failed {
+            let message = format!("it needs {}, which failed", nodes[cause].describe());
+            let mut to_visit = vec![cause];
+            while let Some(index) = to_visit.pop() {
+                for &dependent in &schedule.dependents[index] {
+                    if !blocked.insert(dependent) {
+                        continue;
+                    }
+                    for output in nodes[dependent].outputs() {
+                        events.push(event::of_partition(output, PartitionStatus::PartitionFailed, "", &message));
+                    }
+                    to_visit.push(dependent);
                 }
             }
         }
-        self.log(events).await.map(|_| seen.len())
+        self.append(events).await?;
+        Ok(blocked.len())
     }
 }

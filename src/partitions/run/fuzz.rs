@@ -1,6 +1,9 @@
-use super::graph::{Edges, JobGraph};
+//! Mutated job graphs and events, as users write them in JSON.
+
+use super::edges::Edges;
+use super::graph::JobGraph;
 use crate::base::fuzzing::{self, accepted};
-use crate::partitions::event;
+use crate::partitions::check_event;
 use crate::proto::databuild::BuildEvent;
 
 #[test]
@@ -12,15 +15,15 @@ fn job_graphs() {
     fuzzing::bytes(&[sample], |text| {
         let Ok(graph) = serde_json::from_slice::<JobGraph>(text) else { return false };
         let written = serde_json::to_value(&graph).unwrap();
-        assert_eq!(
-            serde_json::to_value(serde_json::from_value::<JobGraph>(written.clone()).unwrap()).unwrap(),
-            written
-        );
-        let edges = graph.nodes.iter().try_for_each(|node| node.check()).and_then(|()| Edges::of(&graph.nodes));
-        let Some(Edges { order, .. }) = accepted(edges) else { return false };
+        let read_again: JobGraph = serde_json::from_value(written.clone()).unwrap();
+        assert_eq!(serde_json::to_value(read_again).unwrap(), written);
+        if graph.nodes.iter().any(|node| accepted(node.check()).is_none()) {
+            return false;
+        }
+        let Some(Edges { order, .. }) = accepted(Edges::of(&graph.nodes)) else { return false };
         assert_eq!(order.len(), graph.nodes.len());
-        for (place, &node) in order.iter().enumerate() {
-            let mut later = order[place..].iter().flat_map(|&later| graph.nodes[later].outputs());
+        for (position, &node) in order.iter().enumerate() {
+            let mut later = order[position..].iter().flat_map(|&later| graph.nodes[later].outputs());
             assert!(!later.any(|output| graph.nodes[node].inputs().any(|input| input == output)));
         }
         true
@@ -40,9 +43,11 @@ fn events() {
         samples.map(|kind| format!(r#"{{"event_id": "{id}", "build_request_id": "{id}", "timestamp": 1, {kind}}}"#));
     fuzzing::bytes(&samples, |text| {
         let Ok(mut event) = serde_json::from_slice::<BuildEvent>(text) else { return false };
-        let checked = accepted(event::check(&mut event));
-        checked
-            .map(|()| assert_eq!(serde_json::from_value::<BuildEvent>(serde_json::json!(event)).unwrap(), event))
-            .is_some()
+        if accepted(check_event(&mut event)).is_none() {
+            return false;
+        }
+        let read_again: BuildEvent = serde_json::from_value(serde_json::json!(event)).unwrap();
+        assert_eq!(read_again, event);
+        true
     });
 }

@@ -1,224 +1,141 @@
-//! A request, from its claim to its final status.
+//! Runs a request in this process, from its claim to its final status.
+//!
+//! `session.rs` has the [`Session`] of one request, which keeps its claim and writes its events. The other files add
+//! their steps to it:
+//! - `discover.rs` asks the graph's programs what lies upstream, and `plan.rs` picks what is stale. The result is the
+//!   job graph of `graph.rs`, whose order `edges.rs` finds.
+//! - `execute.rs` starts each node when its inputs are there, and `attempt.rs` is one try at one node.
+//! - `process.rs` runs the programs that `programs.rs` lists.
 
 mod attempt;
 mod discover;
+mod edges;
 mod execute;
 #[cfg(test)]
 mod fuzz;
 mod graph;
 mod plan;
+mod process;
 mod programs;
+mod session;
 
 pub use graph::{Configs, JobGraph};
-pub use programs::{LONGEST_OUTPUT, Programs};
+pub use process::MAX_OUTPUT_BYTES;
+pub use programs::Programs;
+pub use session::Options;
 
-use super::log::{BuildEventLog, Claimant};
-use super::{Error, Graph, event};
-use crate::base::clock::Clock;
-use crate::base::text::quote;
-use crate::proto::databuild::build_event::EventType;
+use super::log::BuildEventLog;
+use super::{Error, event};
 use crate::proto::databuild::{BuildRequestStatus as Status, PartitionStatus};
-use hashbrown::HashMap;
-use std::cell::{Cell, RefCell};
-use std::time::Duration;
-use tokio::time::{Instant, sleep, timeout_at};
-use tokio_util::sync::CancellationToken;
-use uuid::Uuid;
+use session::Session;
+use std::cell::Cell;
 
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
-
-pub struct Options<'a> {
-    pub id: Uuid,
-    pub graph: Graph,
-    pub programs: Programs,
-    pub lease: Duration,
-    pub parallel: usize,
-    /// Whether what jobs print is passed on.
-    pub verbose: bool,
-    pub clock: Clock,
-    pub stop: CancellationToken,
-    /// Takes news for the user.
-    pub tell: &'a dyn Fn(&str),
-}
-
+/// What a request is to do. With `force`, the partitions are built even if they are fresh.
 pub enum Order {
     Analyze { partitions: Vec<String>, force: bool },
     Build { partitions: Vec<String>, force: bool },
     Execute(JobGraph),
 }
 
-struct Request<'a> {
-    log: &'a (dyn BuildEventLog + 'static),
-    options: Options<'a>,
-    claimant: Claimant,
-    requested: Vec<String>,
-    /// When the claim ends, by our own clock.
-    until: Cell<Instant>,
-    /// The latest timestamp that we have written, or must come after.
-    latest: Cell<i64>,
-    /// By partition, the request that we have last logged a delegation to.
-    delegated: RefCell<HashMap<String, String>>,
+impl Order {
+    fn requested(&self) -> Vec<String> {
+        match self {
+            Self::Analyze { partitions, .. } | Self::Build { partitions, .. } => partitions.clone(),
+            Self::Execute(graph) => event::names(&graph.outputs),
+        }
+    }
+
+    /// The partitions that are built whether they are stale or not.
+    fn forced(&self) -> &[String] {
+        match self {
+            Self::Analyze { partitions, force: true } | Self::Build { partitions, force: true } => partitions,
+            _ => &[],
+        }
+    }
 }
 
-/// Returns the plan, if that is all that was ordered.
+/// Claims a request and carries out `order`. Returns the plan, if that is all that was ordered.
 pub async fn request(
     log: &(dyn BuildEventLog + 'static),
     options: Options<'_>,
     order: Order,
 ) -> Result<Option<JobGraph>, Error> {
-    let requested = match &order {
-        Order::Analyze { partitions, .. } | Order::Build { partitions, .. } => partitions.clone(),
-        Order::Execute(graph) => event::names(&graph.outputs),
+    let session = Session::begin(log, options, order.requested()).await?;
+    let claim_error = Cell::new(None);
+    // Once the claim is lost this waits for ever, so that the request can end its jobs and return by itself.
+    let keep_claim = async {
+        claim_error.set(Some(session.keep_claim().await));
+        session.options.stop.cancel();
+        std::future::pending::<()>().await;
     };
-    let (claimant, until) = (Claimant { request: options.id, key: Uuid::new_v4() }, Instant::now() + options.lease);
-    options.stop.run_until_cancelled(log.begin(claimant, options.lease)).await.ok_or(Error::Cancelled)??;
-    let request = Request {
-        log,
-        options,
-        claimant,
-        requested,
-        until: until.into(),
-        latest: 0.into(),
-        delegated: RefCell::default(),
-    };
-    let lost = Cell::new(None);
-    let keep = async {
-        lost.set(Some(request.keep_claim().await));
-        request.options.stop.cancel();
-        std::future::pending::<()>().await
+    let run = async {
+        session.log_receipt(&order).await?;
+        let outcome = session.carry_out(order).await;
+        match claim_error.take() {
+            Some(error) => Err(error),
+            None => session.conclude(outcome).await,
+        }
     };
     tokio::select! {
-        outcome = request.run(order, &lost) => outcome,
-        () = keep => Err(Error::Cancelled),
+        outcome = run => outcome,
+        () = keep_claim => Err(Error::Cancelled),
     }
 }
 
-/// A few of them, for a message.
-fn some_of(names: &[String]) -> String {
-    let shown = names.iter().take(3).map(|name| quote(name)).collect::<Vec<_>>().join(", ");
-    if names.len() > 3 { format!("{shown} and {} more", names.len() - 3) } else { shown }
-}
-
-impl Request<'_> {
-    /// From SIGTERM to SIGKILL.
-    fn grace(&self) -> Duration {
-        self.options.lease / 4
-    }
-
-    /// Returns why the claim is lost, early enough for jobs to be ended before anyone else can have their partitions.
-    async fn keep_claim(&self) -> Error {
-        loop {
-            sleep(self.options.lease / 5).await;
-            let sent = Cell::new(Instant::now());
-            let renew = self.persist(async || {
-                sent.set(Instant::now());
-                self.log.renew(self.claimant, self.options.lease).await
-            });
-            match timeout_at(self.until.get() - self.grace(), renew).await {
-                Ok(Ok(())) => self.until.set(sent.get() + self.options.lease),
-                Ok(Err(error)) => return error,
-                Err(_) => return Error::Expired(self.claimant.request),
-            }
-        }
-    }
-
-    /// Tries again for as long as the claim lasts.
-    async fn persist<T>(&self, call: impl AsyncFn() -> Result<T, Error>) -> Result<T, Error> {
-        let mut has_told = false;
-        let trying = async {
-            loop {
-                match call().await {
-                    Err(error) if error.is_transient() => {
-                        if !std::mem::replace(&mut has_told, true) {
-                            (self.options.tell)(&format!("cannot use the log, and will keep trying: {error}"));
-                        }
-                        sleep(RETRY_PAUSE).await;
-                    }
-                    outcome => return outcome,
-                }
-            }
-        };
-        let expiry = async {
-            while Instant::now() < self.until.get() {
-                tokio::time::sleep_until(self.until.get()).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            outcome = trying => outcome,
-            () = expiry => Err(Error::Expired(self.claimant.request)),
-        }
-    }
-
-    fn come_after(&self, timestamp: i64) {
-        self.latest.set(self.latest.get().max(timestamp));
-    }
-
-    /// Returns the timestamp of the last.
-    async fn log(&self, kinds: impl IntoIterator<Item = EventType>) -> Result<i64, Error> {
-        let stamp = |kind| {
-            self.latest.set(event::nanoseconds(self.options.clock.now()).max(self.latest.get().saturating_add(1)));
-            event::stamp(self.claimant.request, self.latest.get(), kind)
-        };
-        let (events, last) = (kinds.into_iter().map(stamp).collect::<Vec<_>>(), self.latest.get());
-        self.persist(async || self.log.append_all(events.clone(), Some(self.claimant)).await).await.map(|()| last)
-    }
-
-    /// The events for those of (partition, request) that the log does not have yet.
-    fn delegate<'a>(&self, to: impl IntoIterator<Item = (&'a String, &'a String)>, why: &str) -> Vec<EventType> {
-        let mut delegated = self.delegated.borrow_mut();
-        let news = to
-            .into_iter()
-            .filter(|&(name, request)| delegated.insert(name.clone(), request.clone()).as_ref() != Some(request));
-        news.flat_map(|(name, request)| event::delegation(name, request, why)).collect()
-    }
-
-    fn status(&self, status: Status, message: &str) -> EventType {
-        event::of_request(status, &self.requested, message)
-    }
-
-    async fn run(&self, order: Order, lost: &Cell<Option<Error>>) -> Result<Option<JobGraph>, Error> {
+impl Session<'_> {
+    /// Logs that the request has been received, unless this executes a plan that the same request made earlier.
+    async fn log_receipt(&self, order: &Order) -> Result<(), Error> {
         let id = self.claimant.request;
-        let leave = || self.log.release(self.claimant, Vec::new());
-        let earlier = self.persist(async || self.log.replay(id, None).await).await?;
+        let earlier = self.retry(async || self.log.replay(id, None).await).await?;
         if earlier.has_ended {
-            leave().await?;
-            return Err(Error::Invalid(format!(
-                "the request {id} has ended with {}; give a new id",
-                earlier.state.status
-            )));
+            self.release_all().await?;
+            let status = earlier.state.status;
+            return Err(Error::Invalid(format!("the request {id} has ended with {status}; give a new id")));
         }
         self.come_after(earlier.state.last_timestamp);
-        if earlier.is_empty() || !matches!(order, Order::Execute(_)) {
-            let asked = self
-                .requested
-                .iter()
-                .map(|name| event::of_partition(name, PartitionStatus::PartitionRequested, "", ""));
-            self.log([self.status(Status::BuildRequestReceived, "")].into_iter().chain(asked)).await?;
-        } else {
-            let delegated = earlier.state.partitions.into_iter().filter(|it| !it.delegated_to.is_empty());
-            self.delegated.replace(delegated.map(|it| (it.partition_ref, it.delegated_to)).collect());
+        if !earlier.is_empty() && matches!(order, Order::Execute(_)) {
+            self.recall_delegations(earlier.state.partitions);
+            return Ok(());
         }
-        let outcome = match order {
-            Order::Analyze { force, .. } => self.plan(force).await.map(Some),
-            Order::Build { force, .. } => async { self.execute(self.plan(force).await?).await }.await.map(|()| None),
-            Order::Execute(graph) => self.execute(graph).await.map(|()| None),
+        let mut events = vec![self.status(Status::BuildRequestReceived, "")];
+        for name in &self.requested {
+            events.push(event::of_partition(name, PartitionStatus::PartitionRequested, "", ""));
+        }
+        self.append(events).await?;
+        Ok(())
+    }
+
+    async fn carry_out(&self, order: Order) -> Result<Option<JobGraph>, Error> {
+        let graph = match order {
+            Order::Analyze { .. } => return Ok(Some(self.plan(order.forced()).await?)),
+            Order::Build { .. } => self.plan(order.forced()).await?,
+            Order::Execute(graph) => graph,
         };
-        // After any other error a job's end may be missing from the log. Whoever finds the claim expired adds it.
-        let last = match (&outcome, lost.take()) {
-            (_, Some(lost)) => return Err(lost),
-            (Ok(Some(_)), _) => None,
-            (Ok(None), _) => Some(self.status(Status::BuildRequestCompleted, "")),
-            (Err(Error::Cancelled), _) => Some(self.status(Status::BuildRequestCancelled, "")),
-            (Err(Error::Failed(why)), _) => Some(self.status(Status::BuildRequestFailed, why)),
-            (Err(_), _) => return outcome,
+        self.execute(graph).await?;
+        Ok(None)
+    }
+
+    /// Logs the final status that `outcome` calls for, and releases the claim.
+    async fn conclude(&self, outcome: Result<Option<JobGraph>, Error>) -> Result<Option<JobGraph>, Error> {
+        let final_status = match &outcome {
+            // The request goes on when its plan is executed.
+            Ok(Some(_)) => None,
+            Ok(None) => Some(self.status(Status::BuildRequestCompleted, "")),
+            Err(Error::Cancelled) => Some(self.status(Status::BuildRequestCancelled, "")),
+            Err(Error::Failed(message)) => Some(self.status(Status::BuildRequestFailed, message)),
+            // After any other error a job's end may be missing from the log. Whoever finds the claim expired adds it.
+            Err(_) => return outcome,
         };
-        let is_over = last.is_some();
-        self.log(last).await?;
-        match self.persist(async || leave().await).await {
+        let is_over = final_status.is_some();
+        self.append(final_status).await?;
+        match self.retry(async || self.release_all().await).await {
             // A claim that is left behind would fail the request before it is executed.
             Err(error) if !is_over => Err(error),
             _ => outcome,
         }
+    }
+
+    async fn release_all(&self) -> Result<(), Error> {
+        self.log.release(self.claimant, Vec::new()).await
     }
 }

@@ -1,7 +1,11 @@
 //! A log in SQLite or PostgreSQL, which needs no daemon.
+//!
+//! `tables.rs` makes the tables of `schema.sql`. `writing.rs` turns events into their rows, `reading.rs` turns the rows
+//! back, and `claims.rs` keeps the claims.
 
 mod claims;
 mod reading;
+pub mod tables;
 pub mod writing;
 
 use super::{BuildEventLog, Claimant, Query, Sink};
@@ -12,56 +16,69 @@ use crate::proto::buildyard::{Catalog, CatalogQuery, LoggedEvents, PartitionClai
 use crate::proto::databuild::BuildEvent;
 use crate::storage::sql::{self, Database};
 use parking_lot::Mutex;
-use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// How often a follower looks for new events.
 const FOLLOW_PERIOD: Duration = Duration::from_millis(200);
 
-pub struct SqlLog(Arc<Mutex<Box<dyn Database>>>);
+/// What opening does with a database that has no log yet.
+#[derive(Clone, Copy)]
+pub enum IfMissing {
+    /// Creating the tables decides which graph the database is for, so only writers do it.
+    Create,
+    Fail,
+}
 
-fn text(value: &Value) -> String {
-    value.as_str().unwrap_or_default().into()
+pub struct SqlLog {
+    database: Arc<Mutex<Box<dyn Database>>>,
 }
 
 impl SqlLog {
-    /// Without a graph, it is whichever the database has. Making the tables decides that, so it is for writers.
+    /// Opens the log of `graph`, or without one that of whichever graph the database has.
     pub async fn open(database: Box<dyn Database>, graph: Option<Graph>, may_make: bool) -> Result<Self, Error> {
-        let log = Self(Arc::new(Mutex::new(database)));
-        log.with(move |database| {
-            let owner = match may_make {
-                true => writing::prepare(database, graph.clone().unwrap_or_default().as_str())?,
-                false => writing::owner(database)?.ok_or_else(|| Error::Invalid("there is no log in it yet".into()))?,
+        let if_missing = if may_make { IfMissing::Create } else { IfMissing::Fail };
+        let log = Self { database: Arc::new(Mutex::new(database)) };
+        log.with_database(move |database| {
+            let owner = match if_missing {
+                IfMissing::Create => tables::prepare(database, graph.clone().unwrap_or_default().as_str())?,
+                IfMissing::Fail => {
+                    tables::owner(database)?.ok_or_else(|| Error::Invalid("there is no log in it yet".into()))?
+                }
             };
-            if let Some(graph) = graph.filter(|graph| graph.as_str() != owner) {
+            if let Some(graph) = graph
+                && graph.as_str() != owner
+            {
                 return Err(Error::Invalid(format!(
                     "it is the log of the graph {}, so {} needs a file, a database or a schema of its own",
                     quote(&owner),
                     quote(graph.as_str())
                 )));
             }
-            // One who may only read leaves this to others.
-            let _ = claims::find_the_dead(database);
+            // This fails for a user who may only read, who then leaves it to others.
+            let _ = claims::fail_expired_requests(database);
             Ok(())
         })
         .await?;
         Ok(log)
     }
 
-    async fn with<T: Send + 'static>(
+    /// Runs `work` on another thread.
+    async fn with_database<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut dyn Database) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let database = self.0.clone();
+        let database = self.database.clone();
         blocking(move || work(database.lock().as_mut())).await
     }
 
+    /// Runs `work` in a writing transaction, once the claims that have expired are out of its way.
     async fn change<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut dyn Database) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.with(|database| {
-            claims::find_the_dead(database)?;
+        self.with_database(|database| {
+            claims::fail_expired_requests(database)?;
             sql::transaction(database, work)
         })
         .await
@@ -72,44 +89,49 @@ impl SqlLog {
 impl BuildEventLog for SqlLog {
     async fn append_events(&self, events: Vec<BuildEvent>, claimant: Option<Claimant>) -> Result<(), Error> {
         self.change(move |database| {
-            claimant.map(|claimant| claims::expiry(database, claimant)).transpose()?;
+            if let Some(claimant) = claimant {
+                claims::require_claim(database, claimant)?;
+            }
             writing::append(database, events)
         })
         .await
     }
 
     async fn get_events(&self, query: Query) -> Result<LoggedEvents, Error> {
-        self.with(move |database| reading::events(database, &query)).await
+        self.with_database(move |database| reading::events(database, &query)).await
     }
 
     async fn execute_query(&self, sql: String) -> Result<QueryResult, Error> {
-        self.with(move |database| Ok(database.users_query(&sql)?)).await
+        self.with_database(move |database| Ok(database.users_query(&sql)?)).await
     }
 
     async fn follow(&self, mut after: u64, sink: Sink<'_>) -> Result<(), Error> {
         loop {
-            let events = self.with(move |database| {
-                let _ = claims::find_the_dead(database);
+            let read = self.with_database(move |database| {
+                // This fails for a user who may only read, who then leaves it to others.
+                let _ = claims::fail_expired_requests(database);
                 reading::after(database, after)
             });
-            let events = events.await?;
-            match events.last() {
-                Some(last) => (after, ()) = (last.sequence, sink(events)?),
-                None => tokio::time::sleep(FOLLOW_PERIOD).await,
-            }
+            let events = read.await?;
+            let Some(last) = events.last() else {
+                tokio::time::sleep(FOLLOW_PERIOD).await;
+                continue;
+            };
+            after = last.sequence;
+            sink(events)?;
         }
     }
 
     async fn get_catalog(&self, query: CatalogQuery) -> Result<Catalog, Error> {
-        self.with(move |database| reading::catalog(database, query)).await
+        self.with_database(move |database| reading::catalog(database, query)).await
     }
 
-    async fn begin(&self, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        self.change(move |database| claims::begin(database, claimant, time)).await
+    async fn begin(&self, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        self.change(move |database| claims::begin(database, claimant, duration)).await
     }
 
-    async fn renew(&self, claimant: Claimant, time: Duration) -> Result<(), Error> {
-        self.change(move |database| claims::renew(database, claimant, time)).await
+    async fn renew(&self, claimant: Claimant, duration: Duration) -> Result<(), Error> {
+        self.change(move |database| claims::renew(database, claimant, duration)).await
     }
 
     async fn claim(&self, claimant: Claimant, partitions: Vec<String>) -> Result<Vec<PartitionClaim>, Error> {
@@ -121,6 +143,6 @@ impl BuildEventLog for SqlLog {
     }
 
     async fn claims(&self) -> Result<Vec<PartitionClaim>, Error> {
-        self.with(claims::all).await
+        self.with_database(claims::all).await
     }
 }
