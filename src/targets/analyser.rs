@@ -1,270 +1,286 @@
-//! Stock justbuild, run in a folder of its own to analyse a target and have its actions executed.
+//! Stock justbuild, run in a directory of its own to analyse a target and have its actions executed.
 //!
-//! It reaches the daemon through a socket in that folder, which no other user can open, so it needs neither a token nor
+//! It reaches the daemon through a socket in that directory, which no other user can open, so it needs neither a token nor
 //! TLS, and whatever comes that way can be put down to its target.
 
-use super::key::{GIT_FOLDER, Graph, TargetKey};
-use super::sources::write_git_folder;
+use super::analyser_output::{self, AnalyserExit, AnalysisOutcome, BUILD_ROOT, LOG_FILE};
+use super::key::{GIT_DIRECTORY, MAIN_REPOSITORY, RepositoryGraph, TargetKey};
+use super::sources::write_git_directory;
 use super::{Endpoint, Error, Mode, Options, Request};
 use crate::access::Caller;
 use crate::base::background::blocking;
 use crate::base::files::{self, AtPath, with_short_path};
-use crate::base::git::Kind;
 use crate::base::process::Group;
-use crate::base::size::MIB;
-use crate::cache::Hash;
 use crate::proto::raw::RequestMetadata;
-use bytes::Bytes;
 use rustix::process::{Pid, Resource, Rlimit};
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Stdio};
+use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit, mpsc};
 
-/// Debian's name comes first, since there `just` is another program.
-const NAMES: [&str; 2] = ["justbuild", "just"];
+/// The names that justbuild may have on the PATH. Debian's comes first, since there `just` is another program.
+const PROGRAM_NAMES: [&str; 2] = ["justbuild", "just"];
 /// justbuild takes only HOST:PORT, and hands that to gRPC, for which this is the socket `1` in the working directory.
-const ADDRESS: &str = "unix:1";
-const SOCKET: &str = "1";
-/// Actions that one analyser has in flight. The executor decides how many run.
-const ACTIONS: &str = "32";
-/// The end of a longer log is kept.
-const LONGEST_LOG: u64 = 4 * MIB;
-const INSTALL: &str =
+const DAEMON_ADDRESS: &str = "unix:1";
+const SOCKET_FILE: &str = "1";
+const REPOSITORIES_FILE: &str = "repositories.json";
+const CONFIGURATION_FILE: &str = "configuration.json";
+const DISPATCH_FILE: &str = "dispatch.json";
+/// How many actions one analyser has in flight. The executor decides how many run.
+const MAX_ACTIONS_IN_FLIGHT: &str = "32";
+const VERSION_TIMEOUT: Duration = Duration::from_secs(30);
+const INSTALL_ADVICE: &str =
     "install justbuild 1.6 or later (on Debian: apt install justbuild), or give its path as just.program";
 
-/// A connection of an analyser.
+/// A connection of an analyser to the daemon.
 pub struct Visitor {
     pub stream: UnixStream,
-    /// Who asked for the target.
+    /// The caller who asked for the target.
     pub caller: Arc<Caller>,
     pub metadata: RequestMetadata,
 }
 
-pub struct Job<'a> {
+/// All that an analyser needs to build one target.
+pub struct Analysis<'a> {
     pub request: &'a Request,
     pub key: TargetKey,
-    pub graph: Graph,
+    pub graph: RepositoryGraph,
+    /// The checked dispatch list, as JSON.
     pub dispatch: Option<String>,
-    /// The folders of git objects that hold the roots.
-    pub objects: Vec<PathBuf>,
+    /// The directories of git objects that hold the roots.
+    pub object_directories: Vec<PathBuf>,
     pub endpoint: Option<&'a Endpoint>,
+    /// The metadata that the analyser's calls are recorded under.
     pub metadata: RequestMetadata,
 }
 
-pub enum Ending {
-    /// With the export targets that it has built on the way.
-    Built(Vec<Entry>),
-    /// With the log.
-    Failed(Bytes),
-}
-
-pub struct Entry {
-    pub key: Hash,
-    pub label: String,
-    pub value: Bytes,
-}
-
 pub struct Analyser {
-    folder: PathBuf,
-    given: Option<PathBuf>,
-    /// The program that has shown its version.
-    checked: Mutex<Option<PathBuf>>,
-    turns: Semaphore,
+    /// Holds the scratch directories of the analysers that run.
+    directory: PathBuf,
+    /// The program that the settings name.
+    configured_program: Option<PathBuf>,
+    /// The program whose version has been checked.
+    checked_program: Mutex<Option<PathBuf>>,
+    permits: Semaphore,
     timeout: Duration,
     action_timeout: Duration,
     max_memory: Option<u64>,
     visitors: mpsc::UnboundedSender<Visitor>,
+    /// How many times the program has been started for a target.
     pub starts: AtomicU64,
 }
 
 /// The right to run the program.
-pub struct Turn<'a> {
+pub struct AnalyserPermit<'a> {
     analyser: &'a Analyser,
     program: PathBuf,
     _permit: SemaphorePermit<'a>,
 }
 
-/// It is removed in the background.
-struct Scratch(PathBuf);
+/// The directory that one analyser runs in. Dropping this removes it in the background.
+struct ScratchDirectory {
+    path: PathBuf,
+}
 
-impl Drop for Scratch {
+impl Drop for ScratchDirectory {
     fn drop(&mut self) {
-        let folder = std::mem::take(&mut self.0);
+        let path = std::mem::take(&mut self.path);
         // What stays is removed at the next start.
-        let _ = tokio::runtime::Handle::try_current().map(|it| it.spawn_blocking(move || files::remove_tree(&folder)));
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn_blocking(move || files::remove_tree(&path));
+        }
     }
 }
 
 impl Analyser {
-    pub fn new(folder: PathBuf, options: &Options, visitors: mpsc::UnboundedSender<Visitor>) -> Self {
+    pub fn new(directory: PathBuf, options: &Options, visitors: mpsc::UnboundedSender<Visitor>) -> Self {
         // After kill -9, an analyser may be writing there for a moment longer.
-        if let Err(error) = files::remove_tree(&folder) {
+        if let Err(error) = files::remove_tree(&directory) {
             tracing::warn!(%error, "cannot remove what earlier analysers left");
         }
         Self {
-            folder,
-            given: options.program.clone(),
-            checked: Mutex::default(),
-            turns: Semaphore::new(options.analysers),
+            directory,
+            configured_program: options.program.clone(),
+            checked_program: Mutex::default(),
+            permits: Semaphore::new(options.analysers),
             timeout: options.timeout,
             action_timeout: options.action_timeout,
             max_memory: options.max_memory,
             visitors,
-            starts: 0.into(),
+            starts: AtomicU64::new(0),
         }
     }
 
-    /// It is looked for each time, so that it can be installed while we run.
-    pub fn find(&self) -> Option<PathBuf> {
-        let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect();
-        let on_path = NAMES.iter().flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
-        let candidates: Vec<_> = self.given.clone().map_or_else(|| on_path.collect(), |given| vec![given]);
-        std::path::absolute(candidates.into_iter().find(|path| path.is_file())?).ok()
+    /// The path of justbuild. It is looked for each time, so that it can be installed while we run.
+    pub fn find_program(&self) -> Option<PathBuf> {
+        let program = match &self.configured_program {
+            Some(program) if program.is_file() => program.clone(),
+            Some(_) => return None,
+            None => PROGRAM_NAMES.into_iter().find_map(find_on_path)?,
+        };
+        std::path::absolute(program).ok()
     }
 
-    pub async fn turn(&self) -> Result<Turn<'_>, Error> {
-        let absent =
-            || Error::Unmet(format!("the target is not in the cache, and nothing here can build it; {INSTALL}"));
-        let (program, mut checked) = (self.find().ok_or_else(absent)?, self.checked.lock().await);
-        if checked.as_ref() != Some(&program) {
+    /// Checks that there is a usable program, and waits until another analyser may run.
+    pub async fn acquire(&self) -> Result<AnalyserPermit<'_>, Error> {
+        let Some(program) = self.find_program() else {
+            let why = format!("the target is not in the cache, and nothing here can build it; {INSTALL_ADVICE}");
+            return Err(Error::Unmet(why));
+        };
+        let mut checked_program = self.checked_program.lock().await;
+        if checked_program.as_ref() != Some(&program) {
             check_version(&program).await?;
-            *checked = Some(program.clone());
+            *checked_program = Some(program.clone());
         }
-        drop(checked);
-        Ok(Turn { analyser: self, program, _permit: self.turns.acquire().await.map_err(|_| Error::stopping())? })
+        drop(checked_program);
+        let permit = self.permits.acquire().await.map_err(|_| Error::stopping())?;
+        Ok(AnalyserPermit { analyser: self, program, _permit: permit })
     }
+
+    fn limit_memory(&self, process: &Child) {
+        let Some(pid) = process.id().and_then(|id| Pid::from_raw(id as i32)) else { return };
+        let limit = Rlimit { current: self.max_memory, maximum: self.max_memory };
+        // This fails only if the analyser has ended already.
+        let _ = rustix::process::prlimit(Some(pid), Resource::Data, limit);
+    }
+
+    /// Hands the analyser's connections to the daemon's server. Returns only when the listener fails.
+    async fn accept_connections(&self, listener: &UnixListener, analysis: &Analysis<'_>) -> io::Error {
+        loop {
+            let stream = match listener.accept().await {
+                Ok((stream, _address)) => stream,
+                Err(error) => return error,
+            };
+            let caller = analysis.request.caller.clone();
+            let _ = self.visitors.send(Visitor { stream, caller, metadata: analysis.metadata.clone() });
+        }
+    }
+}
+
+fn find_on_path(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path).map(|directory| directory.join(name)).find(|program| program.is_file())
 }
 
 async fn check_version(program: &Path) -> Result<(), Error> {
-    #[derive(serde::Deserialize)]
-    struct About {
-        version: (u32, u32, u32),
-    }
-    let mut command = Command::new(program);
-    // With this, the command runner of the same name cannot find a recipe called "version".
-    command.arg("version").env_clear().env("JUST_JUSTFILE", "/dev/null").current_dir("/").kill_on_drop(true);
-    let output = tokio::time::timeout(Duration::from_secs(30), command.stdin(Stdio::null()).output()).await;
-    match output.ok().and_then(|output| serde_json::from_slice(&output.ok()?.stdout).ok()) {
-        Some(About { version: (1, 6.., _) }) => Ok(()),
-        _ => Err(Error::Unmet(format!("{} is not a justbuild that we can use; {INSTALL}", program.display()))),
+    match read_version(program).await {
+        Some(VersionReply { version: (1, 6.., _) }) => Ok(()),
+        _ => Err(Error::Unmet(format!("{} is not a justbuild that we can use; {INSTALL_ADVICE}", program.display()))),
     }
 }
 
-impl Turn<'_> {
-    pub async fn run(&self, job: &Job<'_>) -> Result<Ending, Error> {
-        let (analyser, mode) = (self.analyser, job.request.mode);
-        let scratch = Scratch(analyser.folder.join(&uuid::Uuid::new_v4().to_string()[..8]));
-        let inputs = [
-            ("repositories.json", job.graph.to_configuration()),
-            ("configuration.json", job.key.configuration.clone()),
-            ("dispatch.json", job.dispatch.clone().unwrap_or("[]".into())),
-        ];
-        let (folder, objects) = (scratch.0.clone(), job.objects.clone());
-        let (log, listener) = blocking(move || {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-            write_git_folder(&folder.join(GIT_FOLDER), &objects)?;
-            inputs.into_iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))?;
-            let listener = with_short_path(&folder.join(SOCKET), |path| UnixListener::bind(path))?;
-            Ok::<_, io::Error>((File::create(folder.join("log"))?, listener))
-        })
-        .await
-        .at(&scratch.0)?;
+/// What `just version` prints.
+#[derive(serde::Deserialize)]
+struct VersionReply {
+    /// The major, minor and patch numbers.
+    version: (u32, u32, u32),
+}
 
-        let mut command = self.command(job);
-        command.current_dir(&scratch.0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+async fn read_version(program: &Path) -> Option<VersionReply> {
+    let mut command = Command::new(program);
+    command.arg("version").env_clear().current_dir("/").stdin(Stdio::null()).kill_on_drop(true);
+    // With this, the command runner of the same name cannot find a recipe called "version".
+    command.env("JUST_JUSTFILE", "/dev/null");
+    let Ok(Ok(output)) = tokio::time::timeout(VERSION_TIMEOUT, command.output()).await else { return None };
+    serde_json::from_slice(&output.stdout).ok()
+}
+
+/// What an analyser finds in its directory when it starts.
+struct AnalyserInputs {
+    repositories: String,
+    configuration: String,
+    dispatch: String,
+    object_directories: Vec<PathBuf>,
+}
+
+/// The daemon's ends of an analyser's directory.
+struct AnalyserFiles {
+    log: File,
+    listener: UnixListener,
+}
+
+impl AnalyserInputs {
+    fn new(analysis: &Analysis<'_>) -> Self {
+        Self {
+            repositories: analysis.graph.to_configuration(),
+            configuration: analysis.key.configuration.clone(),
+            dispatch: analysis.dispatch.clone().unwrap_or("[]".into()),
+            object_directories: analysis.object_directories.clone(),
+        }
+    }
+
+    /// Creates and fills the analyser's directory. It waits for the disk.
+    fn write(self, directory: &Path) -> io::Result<AnalyserFiles> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+        write_git_directory(&directory.join(GIT_DIRECTORY), &self.object_directories)?;
+        fs::write(directory.join(REPOSITORIES_FILE), self.repositories)?;
+        fs::write(directory.join(CONFIGURATION_FILE), self.configuration)?;
+        fs::write(directory.join(DISPATCH_FILE), self.dispatch)?;
+        let listener = with_short_path(&directory.join(SOCKET_FILE), |path| UnixListener::bind(path))?;
+        let log = File::create(directory.join(LOG_FILE))?;
+        Ok(AnalyserFiles { log, listener })
+    }
+}
+
+impl AnalyserPermit<'_> {
+    /// Runs the program once, and reads what it has left.
+    pub async fn run(&self, analysis: &Analysis<'_>) -> Result<AnalysisOutcome, Error> {
+        let analyser = self.analyser;
+        let scratch = ScratchDirectory { path: analyser.directory.join(&uuid::Uuid::new_v4().to_string()[..8]) };
+        let inputs = AnalyserInputs::new(analysis);
+        let directory = scratch.path.clone();
+        let AnalyserFiles { log, listener } = blocking(move || inputs.write(&directory)).await.at(&scratch.path)?;
+
+        let mut command = self.command(analysis);
+        command.current_dir(&scratch.path).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
         let mut group = Group::spawn(&mut command, Duration::ZERO).at(&self.program)?;
         analyser.starts.fetch_add(1, Relaxed);
-        // It fails only if the analyser has ended already.
-        let limit = Rlimit { current: analyser.max_memory, maximum: analyser.max_memory };
-        let process = group.leader.id().and_then(|id| Pid::from_raw(id as i32));
-        process.map(|process| rustix::process::prlimit(Some(process), Resource::Data, limit));
-        let admit = async {
-            loop {
-                let (caller, metadata) = (job.request.caller.clone(), job.metadata.clone());
-                match listener.accept().await {
-                    Ok((stream, _)) => drop(analyser.visitors.send(Visitor { stream, caller, metadata })),
-                    Err(error) => break error,
-                }
-            }
+        analyser.limit_memory(&group.leader);
+
+        let waited = tokio::select! {
+            waited = tokio::time::timeout(analyser.timeout, group.leader.wait()) => waited,
+            error = analyser.accept_connections(&listener, analysis) => return Err(error.into()),
         };
-        let status = tokio::select! {
-            status = tokio::time::timeout(analyser.timeout, group.leader.wait()) => status.ok().transpose()?,
-            error = admit => return Err(error.into()),
+        let exit = match waited {
+            Ok(status) => AnalyserExit::Ended(status?),
+            Err(_) => AnalyserExit::TimedOut(analyser.timeout),
         };
+        // This ends whatever is still running.
         drop(group);
-        let timeout = analyser.timeout;
-        blocking(move || conclude(&scratch.0, mode, status, timeout)).await
+        let mode = analysis.request.mode;
+        blocking(move || {
+            let outcome = analyser_output::read(&scratch.path, mode, exit);
+            drop(scratch);
+            outcome
+        })
+        .await
     }
 
-    fn command(&self, Job { request, key, endpoint, .. }: &Job<'_>) -> Command {
+    fn command(&self, analysis: &Analysis<'_>) -> Command {
         let mut command = Command::new(&self.program);
-        command.env_clear().args(["build", "--plain-log", "--local-build-root", "root", "--main", "0"]);
-        command.args([
-            "-C",
-            "repositories.json",
-            "-c",
-            "configuration.json",
-            "--endpoint-configuration",
-            "dispatch.json",
-        ]);
-        command.args(endpoint.map_or(vec!["-r".into(), ADDRESS.into()], Endpoint::analyser_flags));
-        command.args(["-J", ACTIONS, "--action-timeout"]);
-        command.arg(self.analyser.action_timeout.as_secs().max(1).to_string());
-        command.args((request.mode == Mode::Compatible).then_some("--compatible"));
-        command
-            .args(request.properties.iter().map(|(name, value)| format!("--remote-execution-property={name}:{value}")));
-        command.args(["--", &key.module, &key.name]);
-        command
-    }
-}
-
-/// `status` is `None` if the time ran out.
-fn conclude(folder: &Path, mode: Mode, status: Option<ExitStatus>, timeout: Duration) -> Result<Ending, Error> {
-    if status.is_some_and(|status| status.success()) {
-        return Ok(Ending::Built(entries(folder, mode).at(folder)?));
-    }
-    let (mut file, mut log) = (File::open(folder.join("log"))?, Vec::new());
-    file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(LONGEST_LOG)))?;
-    file.take(LONGEST_LOG).read_to_end(&mut log)?;
-    let remark = match status.map(|status| (status, status.code())) {
-        // A failed build, failed artifacts, a failed analysis.
-        Some((_, Some(1 | 2 | 8))) => String::new(),
-        None => format!("\nThe build was ended after {timeout:?}, which is the setting just.timeout.\n"),
-        Some((status, None)) => format!("\njustbuild ended with {status}, perhaps at the setting just.max_memory.\n"),
-        Some((status, _)) => {
-            let end = String::from_utf8_lossy(&log[log.len().saturating_sub(1000)..]);
-            return Err(Error::Unmet(format!("justbuild could not start the build ({status}): {end}")));
+        command.env_clear();
+        command.args(["build", "--plain-log", "--local-build-root", BUILD_ROOT, "--main", MAIN_REPOSITORY]);
+        command.args(["-C", REPOSITORIES_FILE, "-c", CONFIGURATION_FILE, "--endpoint-configuration", DISPATCH_FILE]);
+        match analysis.endpoint {
+            Some(endpoint) => command.args(endpoint.analyser_flags()),
+            None => command.args(["-r", DAEMON_ADDRESS]),
+        };
+        command.args(["-J", MAX_ACTIONS_IN_FLIGHT]);
+        command.args(["--action-timeout", &self.analyser.action_timeout.as_secs().max(1).to_string()]);
+        if analysis.request.mode == Mode::Compatible {
+            command.arg("--compatible");
         }
-    };
-    Ok(Ending::Failed([&log, remark.as_bytes()].concat().into()))
-}
-
-/// Reads the target cache of a build root. Its layout is justbuild's own affair, so whatever is not as expected is
-/// passed over, and the target then counts as not built.
-fn entries(folder: &Path, mode: Mode) -> io::Result<Vec<Entry>> {
-    let name = if mode == Mode::Native { "git-sha1" } else { "compatible-sha256" };
-    let base = folder.join("root/protocol-dependent/generation-0").join(name);
-    let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    let blob =
-        |hash: &str| hash.split_at_checked(2).map(|(start, rest)| fs::read(base.join("casf").join(start).join(rest)));
-    let mut entries = Vec::new();
-    for path in children(base.join("tc")).flat_map(children).flat_map(children) {
-        let parts = [path.parent().and_then(Path::file_name), path.file_name()];
-        let hash: String = parts.into_iter().flatten().map(|part| part.to_string_lossy()).collect();
-        let text = fs::read_to_string(&path)?;
-        let value = text.strip_prefix('[').and_then(|text| blob(text.split(':').next()?));
-        if let Some((key, value)) = mode.hash(Kind::Blob, &hash).zip(value) {
-            let label = blob(&hash).and_then(|key| TargetKey::parse(&key.ok()?).ok()).map(|key| key.label());
-            entries.push(Entry { key, label: label.unwrap_or_default(), value: value?.into() });
+        for (name, value) in &analysis.request.properties {
+            command.arg(format!("--remote-execution-property={name}:{value}"));
         }
+        command.args(["--", &analysis.key.module, &analysis.key.name]);
+        command
     }
-    Ok(entries)
 }

@@ -1,7 +1,9 @@
+//! Why a call about targets or sources failed.
+
 use crate::cache;
 use crate::storage::log;
 
-/// A clone goes to each of the requests that share a build.
+/// An error can be cloned, because each of the requests that share a build gets it.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// The request is wrong, and would be again.
@@ -11,7 +13,7 @@ pub enum Error {
     MalformedKey(String),
     #[error("{0} is not in the git store, the repositories of the setting just.repositories, or the CAS")]
     Unknown(String),
-    /// A client that has the sources builds the target itself.
+    /// Something that the call needs is lacking here. A client that has the sources then builds the target itself.
     #[error("{0}")]
     Unmet(String),
     #[error("cannot unpack the archive: {0}")]
@@ -22,7 +24,7 @@ pub enum Error {
     Sync(String),
     #[error("it takes more than half of the setting just.max_size")]
     StoreFull,
-    /// Another attempt may work.
+    /// A transient failure: another attempt may work.
     #[error("{0}")]
     Unavailable(String),
     #[error("{0}")]
@@ -57,7 +59,7 @@ impl From<log::Error> for Error {
     }
 }
 
-/// Not `Failed`, on which even a client that could build the target itself gives up.
+/// An I/O error is not `Failed`, on which even a client that could build the target itself gives up.
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         Self::Unavailable(error.to_string())

@@ -1,7 +1,9 @@
+//! Mutated input for the parsers of what clients and analysers write.
+
 use super::Mode;
-use super::key::{Graph, TargetKey, check_dispatch};
-use super::value::Value;
-use crate::base::fuzzing;
+use super::key::{RepositoryGraph, TargetKey, check_dispatch};
+use super::value::TargetValue;
+use crate::base::{fuzzing, git};
 use serde_json::json;
 
 const ID: &str = "65ab9fff9ef704382ec18a538a47a0280d19a584";
@@ -26,12 +28,15 @@ fn graphs_of_repositories() {
         "expression_root": root, "target_file_name": "T", "rule_file_name": "R", "expression_file_name": "E",
     }});
     fuzzing::bytes(&[sample.to_string()], |blob| {
-        let Some(graph) = fuzzing::accepted(Graph::parse(blob)) else { return false };
-        assert!(graph.roots().contains(&graph.targets_file(".").0));
+        let Some(graph) = fuzzing::accepted(RepositoryGraph::parse(blob)) else { return false };
+        assert!(graph.roots().contains(&graph.targets_file(".").tree));
         let configuration: serde_json::Value = serde_json::from_str(&graph.to_configuration()).unwrap();
-        let fields = configuration["repositories"].as_object().unwrap().values().flat_map(|it| it.as_object().unwrap());
-        for (_, root) in fields.filter(|(name, _)| name.ends_with("_root")) {
-            assert!(root[0].as_str().unwrap().starts_with("git tree") && root[2] == "sources.git");
+        for repository in configuration["repositories"].as_object().unwrap().values() {
+            for (name, field) in repository.as_object().unwrap() {
+                if name.ends_with("_root") {
+                    assert!(field[0].as_str().unwrap().starts_with("git tree") && field[2] == "sources.git");
+                }
+            }
         }
         true
     });
@@ -41,9 +46,8 @@ fn graphs_of_repositories() {
 fn dispatch_lists() {
     fuzzing::bytes(&[r#"[[{"os": "a"}, "box:1"], [{}, "box:1"]]"#], |blob| {
         let Some(Some(list)) = fuzzing::accepted(check_dispatch(blob, &["box:1".into()])) else { return false };
-        assert!(
-            serde_json::from_str::<Vec<(serde_json::Value, String)>>(&list).unwrap().iter().all(|it| it.1 == "box:1")
-        );
+        let list: Vec<(serde_json::Value, String)> = serde_json::from_str(&list).unwrap();
+        assert!(list.iter().all(|(_properties, address)| address == "box:1"));
         true
     });
 }
@@ -54,10 +58,10 @@ fn values() {
     let provides = json!({"nodes": {"n": known("l")}, "provided_artifacts": ["n"]});
     let sample = json!({"artifacts": {"a": known("t")}, "runfiles": {"b": known("x")}, "provides": provides});
     fuzzing::bytes(&[sample.to_string()], |blob| {
-        let Ok(value) = Value::parse(Mode::Native, blob) else { return false };
-        assert!(
-            value.artifacts().all(|it| it.digest.hash.is_native_tree() == (it.mode == crate::base::git::Mode::Tree))
-        );
+        let Ok(value) = TargetValue::parse(Mode::Native, blob) else { return false };
+        for artifact in value.artifacts() {
+            assert_eq!(artifact.digest.hash.is_native_tree(), artifact.mode == git::Mode::Tree);
+        }
         true
     });
 }
@@ -65,7 +69,9 @@ fn values() {
 #[test]
 fn a_long_text_is_not_repeated_whole() {
     let blob = json!("x".repeat(100_000)).to_string().into_bytes();
-    for refusal in [TargetKey::parse(&blob).err(), Graph::parse(&blob).err(), check_dispatch(&blob, &[]).err()] {
+    let refusals =
+        [TargetKey::parse(&blob).err(), RepositoryGraph::parse(&blob).err(), check_dispatch(&blob, &[]).err()];
+    for refusal in refusals {
         assert!(refusal.unwrap().to_string().len() < 1000);
     }
 }

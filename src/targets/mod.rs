@@ -1,6 +1,14 @@
 //! justbuild's target cache and source trees: what `just serve` offers. docs/targets.md is its manual.
+//!
+//! [`Targets`] holds the state, and each kind of call adds its methods in a file of its own:
+//!
+//! - `serving` answers a request for a target from the `table` of known values. On a miss, `miss` checks the request's
+//!   `key`, runs an `analyser`, and stores what `analyser_output` finds. `value` reads which artifacts a value names.
+//! - `roots` gives out source trees, and `export` reads a target's definition. Both work on the git objects of `sources`.
+//! - `endpoint` copies blobs to and from another execution service, if clients use one. `mode` is justbuild's choice of hash.
 
 mod analyser;
+mod analyser_output;
 mod endpoint;
 mod error;
 mod export;
@@ -8,6 +16,7 @@ mod export;
 mod fuzz;
 mod key;
 mod miss;
+mod mode;
 mod roots;
 mod serving;
 mod sources;
@@ -17,6 +26,7 @@ mod value;
 pub use analyser::Visitor;
 pub use endpoint::Endpoint;
 pub use error::Error;
+pub use mode::Mode;
 pub use roots::{Archive, Distfile};
 pub use serving::{Outcome, Request};
 pub use sources::{Format, Links};
@@ -24,11 +34,11 @@ pub use sources::{Format, Links};
 use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::flights::Flights;
-use crate::base::git;
-use crate::cache::{Cache, DigestFunction, Hash};
+use crate::cache::Cache;
 use crate::history::History;
 use crate::proto::buildyard::TargetStatus;
 use crate::storage::log::Store;
+use analyser::Analyser;
 use sources::{GitStore, Sources};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -38,54 +48,32 @@ use table::Table;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-/// Calls that work on sources at once, and those of them that may hold whole archives in memory.
-const SOURCE_CALLS: usize = 8;
-const UNPACKINGS: usize = 2;
-
-#[derive(Clone, Copy, Default, PartialEq, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    #[default]
-    Native,
-    Compatible,
-}
-
-impl Mode {
-    pub fn name(self) -> &'static str {
-        if self == Self::Native { "native" } else { "compatible" }
-    }
-
-    pub fn other(self) -> Self {
-        if self == Self::Native { Self::Compatible } else { Self::Native }
-    }
-
-    pub fn function(self) -> DigestFunction {
-        if self == Self::Native { DigestFunction::NativeBlob } else { DigestFunction::Sha256 }
-    }
-
-    /// Reads a hash as justbuild's JSON has it: without a prefix.
-    fn hash(self, kind: git::Kind, text: &str) -> Option<Hash> {
-        match self {
-            Self::Native => text.parse().ok().map(|id| Hash::native(kind, id)),
-            Self::Compatible => Hash::parse(Some(self.function()), text).ok(),
-        }
-    }
-}
+/// How many calls may work on sources at once.
+const MAX_SOURCE_CALLS: usize = 8;
+/// How many of those calls may hold whole archives in memory.
+const MAX_ARCHIVE_CALLS: usize = 2;
 
 pub struct Options {
     pub mode: Mode,
+    /// The git repositories whose objects are served.
     pub repositories: Vec<PathBuf>,
-    /// Of the git store.
+    /// The limit on the size of the git store.
     pub max_size: u64,
     /// The addresses that dispatch lists may name.
     pub dispatch_to: Vec<String>,
+    /// The justbuild program. `None` looks for it on the PATH.
     pub program: Option<PathBuf>,
+    /// How many analysers may run at once.
     pub analysers: usize,
+    /// How long one analyser may run.
     pub timeout: Duration,
+    /// The timeout that analysers give their actions.
     pub action_timeout: Duration,
+    /// The limit on one analyser's memory.
     pub max_memory: Option<u64>,
 }
 
+/// The other parts of the daemon that targets depend on.
 pub struct Parts {
     pub cache: Arc<Cache>,
     pub history: Arc<History>,
@@ -103,11 +91,13 @@ pub struct Targets {
     options: Options,
     endpoint: Option<Endpoint>,
     table: Arc<Table>,
-    sweeping: Task,
+    /// Removes the table's unused rows.
+    sweeper: Task,
     git: GitStore,
-    analyser: analyser::Analyser,
-    source_calls: Arc<Semaphore>,
-    unpackings: Arc<Semaphore>,
+    analyser: Analyser,
+    source_permits: Arc<Semaphore>,
+    archive_permits: Arc<Semaphore>,
+    /// The builds under way, which equal requests share.
     builds: Flights<table::Key, Result<Outcome, Error>>,
     stopping: CancellationToken,
     hits: AtomicU64,
@@ -115,27 +105,30 @@ pub struct Targets {
 }
 
 impl Targets {
-    /// `folder` is not made until it is needed.
-    pub fn open(parts: Parts, folder: &Path, options: Options) -> std::io::Result<Arc<Self>> {
+    /// Opens the targets that are kept in `directory`, which is not made until it is needed.
+    pub fn open(parts: Parts, directory: &Path, options: Options) -> std::io::Result<Arc<Self>> {
         let Parts { cache, history, store, clock, endpoint, visitors } = parts;
         let table = Arc::new(Table::new(store, clock.clone()));
         let swept = table.clone();
+        let sweeper = Task::spawn("target-sweep", table::SWEEP_PERIOD, Notifier::default(), move || swept.sweep())?;
+        let git = GitStore::new(directory.join("git"), options.max_size);
+        let analyser = Analyser::new(directory.join("scratch"), &options, visitors);
         Ok(Arc::new(Self {
-            sweeping: Task::spawn("target-sweep", table::SWEEP_PERIOD, Notifier::default(), move || swept.sweep())?,
-            git: GitStore::new(folder.join("git"), options.max_size),
-            analyser: analyser::Analyser::new(folder.join("scratch"), &options, visitors),
-            source_calls: Arc::new(Semaphore::new(SOURCE_CALLS)),
-            unpackings: Arc::new(Semaphore::new(UNPACKINGS)),
-            builds: Flights::default(),
-            stopping: CancellationToken::new(),
-            hits: 0.into(),
-            misses: 0.into(),
             cache,
             history,
             clock,
             options,
             endpoint,
             table,
+            sweeper,
+            git,
+            analyser,
+            source_permits: Arc::new(Semaphore::new(MAX_SOURCE_CALLS)),
+            archive_permits: Arc::new(Semaphore::new(MAX_ARCHIVE_CALLS)),
+            builds: Flights::default(),
+            stopping: CancellationToken::new(),
+            hits: AtomicU64::new(0),
+            misses: AtomicU64::new(0),
         }))
     }
 
@@ -148,17 +141,30 @@ impl Targets {
         self: &Arc<Self>,
         work: impl FnOnce(&mut Sources<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (turn, targets) = (self.source_calls.clone().acquire_owned().await, self.clone());
-        blocking(move || (work(&mut Sources::new(&targets)?), turn).0).await
+        let permit = self.source_permits.clone().acquire_owned().await;
+        let targets = self.clone();
+        blocking(move || {
+            let mut sources = Sources::new(&targets)?;
+            let outcome = work(&mut sources);
+            // The work goes on after its caller has left, so it holds the permit itself.
+            drop(permit);
+            outcome
+        })
+        .await
     }
 
-    /// [`Self::with_sources`] for work that holds archives in memory, which it does even after its caller has left.
+    /// Like [`Self::with_sources`], for work that holds archives in memory.
     async fn with_archives<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Sources<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let turn = self.unpackings.clone().acquire_owned().await;
-        self.with_sources(move |sources| (work(sources), turn).0).await
+        let permit = self.archive_permits.clone().acquire_owned().await;
+        self.with_sources(move |sources| {
+            let outcome = work(sources);
+            drop(permit);
+            outcome
+        })
+        .await
     }
 
     pub fn status(&self) -> TargetStatus {
@@ -169,18 +175,22 @@ impl Targets {
             misses: self.misses.load(Relaxed),
             analyses: self.analyser.starts.load(Relaxed),
             building: self.builds.count() as u64,
-            analyser: self.analyser.find().map(|path| path.display().to_string()).unwrap_or_default(),
+            analyser: self.analyser.find_program().map(|path| path.display().to_string()).unwrap_or_default(),
         }
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let unreadable = self.options.repositories.iter().filter(|path| sources::objects_folder(path).is_none());
-        let unreadable = unreadable
-            .map(|path| format!("{} of just.repositories is no git repository that we may read", path.display()));
-        unreadable.chain(self.sweeping.warning()).collect()
+        let mut warnings = Vec::new();
+        for path in &self.options.repositories {
+            if sources::objects_directory(path).is_none() {
+                warnings.push(format!("{} of just.repositories is no git repository that we may read", path.display()));
+            }
+        }
+        warnings.extend(self.sweeper.warning());
+        warnings
     }
 
-    /// Ends the analysers.
+    /// Ends the analysers and the work on sources.
     pub fn begin_shutdown(&self) {
         self.stopping.cancel();
     }

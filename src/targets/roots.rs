@@ -1,6 +1,6 @@
 //! Source trees by commit, archive or list of files. A tree that is given out can be used as a root.
 
-use super::sources::{Builder, Format, Links, Sources};
+use super::sources::{Format, GitObject, Links, Sources, TreeBuilder, UpwardLinks};
 use super::table::{Fact, Key};
 use super::{Error, Mode, Targets};
 use crate::base::git::{self, Id, Kind};
@@ -8,26 +8,57 @@ use crate::base::text::quote;
 use crate::cache::Digest;
 use std::sync::Arc;
 
+/// A request for the tree in an archive.
 pub struct Archive {
+    /// The git id of the archive file.
     pub content: Id,
     pub format: Format,
+    /// The directory of the archive that is wanted.
     pub subdir: String,
     pub links: Links,
 }
 
+/// One file of a distribution directory.
 pub struct Distfile {
     pub name: String,
     pub content: Id,
     pub is_executable: bool,
 }
 
+/// An object, and the path that it is to have in a new tree.
+pub struct PlacedObject {
+    pub path: String,
+    pub object: GitObject,
+}
+
+/// The table's key for the tree of an unpacked archive. Its words are part of the stored format.
+fn unpacked_key(content: Id, format: Format) -> Key {
+    let format = match format {
+        Format::Tar => "tar",
+        Format::Zip => "zip",
+    };
+    Key::of([format, &content.to_string()])
+}
+
+/// The table's key for a tree whose links have been resolved. Its words are part of the stored format.
+fn resolved_key(tree: Id, links: Links) -> Key {
+    let rule = match links {
+        Links::Keep => "keep",
+        Links::Drop => "drop",
+        Links::ReplaceUpwards => "upwards",
+        Links::ReplaceAll => "all",
+    };
+    Key::of([rule, &tree.to_string()])
+}
+
 impl Sources<'_> {
-    /// What `make` gave the last time, if we still have that tree.
-    fn remembered(&mut self, key: Key, make: impl FnOnce(&mut Self) -> Result<Id, Error>) -> Result<Id, Error> {
+    /// The tree that `make` gave the last time, if we still have it. Else calls `make`, and remembers its tree.
+    fn cached_tree(&mut self, key: Key, make: impl FnOnce(&mut Self) -> Result<Id, Error>) -> Result<Id, Error> {
         if let Some(Fact::Tree(tree)) = self.targets.table.get(key)? {
             match self.keep(tree) {
+                Ok(()) => return Ok(tree),
                 Err(Error::Unknown(_)) => {}
-                kept => return kept.map(|()| tree),
+                Err(error) => return Err(error),
             }
         }
         let tree = make(self)?;
@@ -37,15 +68,16 @@ impl Sources<'_> {
     }
 
     /// Makes a root of objects at their paths.
-    pub(super) fn compose(&mut self, objects: &[(String, git::Mode, Id)]) -> Result<Id, Error> {
+    pub(super) fn compose(&mut self, objects: &[PlacedObject]) -> Result<Id, Error> {
         self.import(|import| {
-            let mut tree = Builder::default();
-            for (path, mode, id) in objects {
-                import.copy(mode.kind(), *id, 0)?;
-                if *mode == git::Mode::Tree && ["", "."].contains(&path.as_str()) {
-                    return Ok(*id);
+            let mut tree = TreeBuilder::default();
+            for PlacedObject { path, object } in objects {
+                import.copy(object.mode.kind(), object.id)?;
+                let is_whole_root = object.mode == git::Mode::Tree && (path.is_empty() || path == ".");
+                if is_whole_root {
+                    return Ok(object.id);
                 }
-                tree.add(path.as_bytes(), Some((*mode, *id))).map_err(Error::Invalid)?;
+                tree.add_object(path.as_bytes(), *object).map_err(Error::Invalid)?;
             }
             tree.finish(import)
         })
@@ -54,41 +86,44 @@ impl Sources<'_> {
 
 impl Targets {
     pub async fn commit_tree(self: &Arc<Self>, commit: Id, subdir: String) -> Result<Id, Error> {
-        self.with_sources(move |sources| sources.tree_of_commit(commit).and_then(|top| sources.subtree(top, &subdir)))
-            .await
+        self.with_sources(move |sources| {
+            let top = sources.tree_of_commit(commit)?;
+            sources.subtree(top, &subdir)
+        })
+        .await
     }
 
-    pub async fn archive_tree(
-        self: &Arc<Self>,
-        Archive { content, format, subdir, links }: Archive,
-    ) -> Result<Id, Error> {
+    pub async fn archive_tree(self: &Arc<Self>, archive: Archive) -> Result<Id, Error> {
+        let Archive { content, format, subdir, links } = archive;
         self.with_archives(move |sources| {
-            let key = Key::of([["tar", "zip"][format as usize], &content.to_string()]);
-            let top = sources.remembered(key, |sources| sources.unpack(content, format))?;
+            let top = sources.cached_tree(unpacked_key(content, format), |sources| sources.unpack(content, format))?;
             let tree = sources.subtree(top, &subdir)?;
             if links == Links::Keep {
                 return Ok(tree);
             }
-            let key = Key::of([["keep", "drop", "upwards", "all"][links as usize], &tree.to_string()]);
-            sources.remembered(key, |sources| sources.resolve_links(tree, links))
+            sources.cached_tree(resolved_key(tree, links), |sources| sources.resolve_links(tree, links))
         })
         .await
     }
 
     pub async fn distdir_tree(self: &Arc<Self>, files: Vec<Distfile>) -> Result<Id, Error> {
-        if let Some(file) = files.iter().find(|file| !git::is_name(file.name.as_bytes())) {
-            return Err(Error::Invalid(format!("the distfile {} is not one name", quote(&file.name))));
+        let mut objects = Vec::new();
+        for file in files {
+            if !git::is_name(file.name.as_bytes()) {
+                return Err(Error::Invalid(format!("the distfile {} is not one name", quote(&file.name))));
+            }
+            let object = GitObject { mode: git::Mode::of_file(file.is_executable), id: file.content };
+            objects.push(PlacedObject { path: file.name, object });
         }
-        let objects = files.into_iter().map(|file| (file.name, git::Mode::of_file(file.is_executable), file.content));
-        let objects: Vec<_> = objects.collect();
         self.with_archives(move |sources| sources.compose(&objects)).await
     }
 
-    /// Puts an object in the CAS, a tree with all below it.
+    /// Puts an object in the CAS, and with a tree all below it.
     pub async fn send(self: &Arc<Self>, mode: Mode, kind: Kind, id: Id) -> Result<Digest, Error> {
-        self.with_sources(move |sources| sources.send(mode, kind, id, false)).await
+        self.with_sources(move |sources| sources.send(mode, kind, id, UpwardLinks::Refuse)).await
     }
 
+    /// Succeeds if the tree is known, and makes sure that it can be used as a root.
     pub async fn check_root(self: &Arc<Self>, tree: Id) -> Result<(), Error> {
         self.with_sources(move |sources| sources.keep(tree)).await
     }
@@ -98,10 +133,14 @@ impl Targets {
         match tree.hash.git_id() {
             Some(id) if tree.hash.is_native_tree() => self.check_root(id).await,
             Some(_) => Err(Error::Invalid(format!("{tree} names a blob, not a tree"))),
-            None => self.with_sources(move |sources| sources.receive_directory(tree).map(drop)).await,
+            None => {
+                self.with_sources(move |sources| sources.receive_directory(tree)).await?;
+                Ok(())
+            }
         }
     }
 
+    /// The tree that is like `tree`, but with every file and link empty.
     pub async fn structure(self: &Arc<Self>, tree: Id) -> Result<Id, Error> {
         self.with_sources(move |sources| sources.structure(tree)).await
     }

@@ -1,34 +1,43 @@
 //! Our own git objects, loose, in two generations of up to half the size limit each. A tree in a generation has all
 //! below it there too. What is used is copied to the younger, and when that is full the older goes.
 
-use super::{check_size, write_git_folder};
+use super::objects::check_size;
+use super::repositories::write_git_directory;
 use crate::base::files::{self, AtPath};
 use crate::base::git::{self, Id, Kind};
 use crate::targets::Error;
 use bytes::Bytes;
 use hashbrown::HashSet;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use std::cmp::Reverse;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+/// The directory for imports under way and generations that are being removed. It is emptied at each start.
 const STAGING: &str = "staging";
+const MAX_GENERATIONS: usize = 2;
+/// The limit on the "KIND SIZE\0" that a loose object begins with.
+const MAX_HEADER_BYTES: usize = 32;
 
 pub struct GitStore {
-    folder: PathBuf,
+    directory: PathBuf,
     max_size: u64,
-    /// The youngest first. Empty until it is first needed.
+    /// The generations, the youngest first. The list is empty until it is first needed.
     generations: Mutex<Vec<Arc<Generation>>>,
 }
 
 pub struct Generation {
-    /// Laid out like the `objects` of a repository.
-    pub folder: PathBuf,
+    /// This directory is laid out like the `objects` of a repository.
+    pub directory: PathBuf,
+    /// The name of the directory. A younger generation has a higher number.
     number: u64,
+    /// What the objects take on disk, with the room that imports have reserved.
     size: AtomicU64,
     max_size: u64,
+    /// Whether the generation is to be removed when its last holder drops it.
     is_retired: AtomicBool,
 }
 
@@ -37,38 +46,49 @@ pub fn disk_size(length: u64) -> u64 {
     length.next_multiple_of(4096)
 }
 
-fn children(folder: &Path) -> io::Result<Vec<fs::DirEntry>> {
-    fs::read_dir(folder).and_then(Iterator::collect).at(folder)
+fn children(directory: &Path) -> io::Result<Vec<fs::DirEntry>> {
+    fs::read_dir(directory).and_then(Iterator::collect).at(directory)
 }
 
 fn damaged(object: &Path) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("{} is damaged or missing", object.display()))
 }
 
-/// The kind and the content of a loose object.
-fn inflate(file: File) -> Option<(Kind, impl Read)> {
-    let (mut object, mut header) = (BufReader::with_capacity(32, flate2::read::ZlibDecoder::new(file)), Vec::new());
-    object.by_ref().take(32).read_until(0, &mut header).ok()?;
-    let (name, size) = str::from_utf8(&header).ok()?.strip_suffix('\0')?.split_once(' ')?;
-    let kind = [Kind::Blob, Kind::Tree].into_iter().find(|kind| kind.name() == name)?;
-    Some((kind, object.take(size.parse().ok().filter(|&size| check_size(size).is_ok())?)))
+/// A loose object whose header has been read.
+struct LooseObject<R> {
+    kind: Kind,
+    content: R,
+}
+
+/// Reads the header of a loose object. `None` if it is damaged.
+fn inflate(file: File) -> Option<LooseObject<impl Read>> {
+    let mut reader = BufReader::with_capacity(MAX_HEADER_BYTES, flate2::read::ZlibDecoder::new(file));
+    let mut header = Vec::new();
+    reader.by_ref().take(MAX_HEADER_BYTES as u64).read_until(0, &mut header).ok()?;
+    let header = str::from_utf8(&header).ok()?.strip_suffix('\0')?;
+    let (kind_name, size) = header.split_once(' ')?;
+    let kind = [Kind::Blob, Kind::Tree].into_iter().find(|kind| kind.name() == kind_name)?;
+    let size = size.parse().ok()?;
+    check_size(size).ok()?;
+    Some(LooseObject { kind, content: reader.take(size) })
 }
 
 impl GitStore {
-    pub fn new(folder: PathBuf, max_size: u64) -> Self {
-        Self { folder, max_size, generations: Mutex::default() }
+    pub fn new(directory: PathBuf, max_size: u64) -> Self {
+        Self { directory, max_size, generations: Mutex::default() }
     }
 
-    /// A repository with no objects.
-    pub fn bare_folder(&self) -> PathBuf {
-        self.folder.join("empty.git")
+    /// The path of a bare repository that has no objects.
+    pub fn empty_repository(&self) -> PathBuf {
+        self.directory.join("empty.git")
     }
 
-    pub fn staging_folder(&self) -> PathBuf {
-        self.folder.join(STAGING).join(uuid::Uuid::new_v4().to_string())
+    /// A new path, at which an import can gather its objects.
+    pub fn new_staging_path(&self) -> PathBuf {
+        self.directory.join(STAGING).join(uuid::Uuid::new_v4().to_string())
     }
 
-    /// There is at least one.
+    /// The generations, the youngest first. There is at least one.
     pub fn generations(&self) -> io::Result<Vec<Arc<Generation>>> {
         let mut generations = self.generations.lock();
         if generations.is_empty() {
@@ -78,110 +98,171 @@ impl GitStore {
     }
 
     fn load(&self) -> io::Result<Vec<Arc<Generation>>> {
-        files::remove_tree(&self.folder.join(STAGING))?;
-        write_git_folder(&self.bare_folder(), &[])?;
-        let names = children(&self.folder)?.into_iter().map(|entry| entry.file_name());
-        let mut numbers: Vec<u64> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
-        numbers.sort_unstable_by(|a, b| b.cmp(a));
-        numbers.extend(numbers.is_empty().then_some(0));
-        let mut generations = numbers.into_iter().map(|number| self.open(number)).collect::<io::Result<Vec<_>>>()?;
-        // Too large is one from before the limit was lowered.
-        let unwanted = generations.iter().position(|it| it.size.load(Relaxed) > it.max_size).unwrap_or(2);
-        let next = generations[0].number + 1;
-        generations.drain(unwanted.min(generations.len()).min(2)..).for_each(|it| it.is_retired.store(true, Relaxed));
-        if generations.is_empty() { Ok(vec![self.open(next)?]) } else { Ok(generations) }
+        files::remove_tree(&self.directory.join(STAGING))?;
+        write_git_directory(&self.empty_repository(), &[])?;
+
+        let mut numbers: Vec<u64> = Vec::new();
+        for entry in children(&self.directory)? {
+            if let Some(number) = entry.file_name().to_str().and_then(|name| name.parse().ok()) {
+                numbers.push(number);
+            }
+        }
+        if numbers.is_empty() {
+            numbers.push(0);
+        }
+        numbers.sort_unstable_by_key(|&number| Reverse(number));
+        let next_number = numbers[0] + 1;
+
+        let mut generations = Vec::new();
+        for number in numbers {
+            generations.push(self.open(number)?);
+        }
+        // A generation that is too large is from before the limit was lowered. It goes, with all older ones.
+        let fitting = generations.iter().take_while(|generation| generation.size.load(Relaxed) <= generation.max_size);
+        let kept = fitting.count().min(MAX_GENERATIONS);
+        for generation in generations.drain(kept..) {
+            generation.is_retired.store(true, Relaxed);
+        }
+        if generations.is_empty() {
+            generations.push(self.open(next_number)?);
+        }
+        Ok(generations)
     }
 
+    /// Opens or creates a generation, and measures it.
     fn open(&self, number: u64) -> io::Result<Arc<Generation>> {
-        let (folder, mut size) = (self.folder.join(number.to_string()), 0);
-        fs::create_dir_all(&folder).at(&folder)?;
-        for group in children(&folder)? {
+        let directory = self.directory.join(number.to_string());
+        fs::create_dir_all(&directory).at(&directory)?;
+        let mut size = 0;
+        for group in children(&directory)? {
             for object in children(&group.path())? {
                 size += disk_size(object.metadata().at(&object.path())?.len());
             }
         }
-        let max_size = self.max_size / 2;
-        Ok(Arc::new(Generation { folder, number, size: size.into(), max_size, is_retired: false.into() }))
+        Ok(Arc::new(Generation {
+            directory,
+            number,
+            size: AtomicU64::new(size),
+            max_size: self.max_size / MAX_GENERATIONS as u64,
+            is_retired: AtomicBool::new(false),
+        }))
     }
 
-    /// Starts a new generation, unless someone has since `full` was the youngest.
+    /// Starts a new generation, unless someone has done so since `full` was the youngest.
     pub fn rotate(&self, full: &Arc<Generation>) -> io::Result<()> {
-        self.replace(|generations| Arc::ptr_eq(&generations[0], full).then(|| vec![full.clone()]))
+        let generations = self.generations.lock();
+        if !Arc::ptr_eq(&generations[0], full) {
+            return Ok(());
+        }
+        self.start_generation(generations, vec![full.clone()])
     }
 
-    /// Damage may be anywhere below a tree, so the whole generation goes.
-    pub fn after_failure(&self, generation: &Arc<Generation>, error: io::Error) -> Error {
+    /// Takes an error from reading `generation`, and returns the error to report. Damage may be anywhere below a tree, so
+    /// on damage the whole generation goes.
+    pub fn handle_failure(&self, generation: &Arc<Generation>, error: io::Error) -> Error {
         if error.kind() != io::ErrorKind::InvalidData {
             return error.into();
         }
         tracing::warn!(%error, "dropping a damaged generation of the git store");
-        let is_it = |other: &Arc<_>| Arc::ptr_eq(other, generation);
-        let rest =
-            |all: &[Arc<_>]| all.iter().any(is_it).then(|| all.iter().filter(|it| !is_it(it)).cloned().collect());
-        self.replace(rest).err().unwrap_or(error).into()
+        match self.discard(generation) {
+            Ok(()) => error.into(),
+            Err(discard_error) => discard_error.into(),
+        }
     }
 
-    /// Puts a new generation in front of those that `keep` gives, if it gives any answer.
-    fn replace(&self, keep: impl FnOnce(&[Arc<Generation>]) -> Option<Vec<Arc<Generation>>>) -> io::Result<()> {
-        let mut generations = self.generations.lock();
-        let Some(mut kept) = keep(&generations) else { return Ok(()) };
-        kept.insert(0, self.open(generations[0].number + 1)?);
-        let old = std::mem::replace(&mut *generations, kept);
-        for it in &old {
-            it.is_retired.store(generations.iter().all(|kept| kept.number != it.number), Relaxed);
+    /// Replaces a generation with a new one, unless it has gone already.
+    fn discard(&self, damaged: &Arc<Generation>) -> io::Result<()> {
+        let generations = self.generations.lock();
+        let others: Vec<_> = generations.iter().filter(|other| !Arc::ptr_eq(other, damaged)).cloned().collect();
+        if others.len() == generations.len() {
+            return Ok(());
         }
+        self.start_generation(generations, others)
+    }
+
+    /// Puts a new generation in front of those that are `kept`, and retires the rest.
+    fn start_generation(
+        &self,
+        mut generations: MutexGuard<'_, Vec<Arc<Generation>>>,
+        mut kept: Vec<Arc<Generation>>,
+    ) -> io::Result<()> {
+        kept.insert(0, self.open(generations[0].number + 1)?);
+        let previous = std::mem::replace(&mut *generations, kept);
+        for generation in &previous {
+            let is_kept = generations.iter().any(|kept| kept.number == generation.number);
+            generation.is_retired.store(!is_kept, Relaxed);
+        }
+        // Dropping a retired generation removes its files, which must not happen under the lock.
         drop(generations);
+        drop(previous);
         Ok(())
     }
 }
 
 impl Generation {
-    pub fn path(&self, id: Id) -> PathBuf {
+    pub fn object_path(&self, id: Id) -> PathBuf {
         let digits = id.to_string();
-        self.folder.join(&digits[..2]).join(&digits[2..])
+        self.directory.join(&digits[..2]).join(&digits[2..])
     }
 
+    /// Whether there is an object of any kind with this id.
     pub fn has(&self, id: Id) -> bool {
-        self.path(id).exists()
+        self.object_path(id).exists()
     }
 
-    /// [`Self::has`] for an id that may be that of another kind of object.
+    /// Whether there is an object of this kind with this id. A client may give the id of a blob for a tree.
     pub fn holds(&self, kind: Kind, id: Id) -> bool {
-        File::open(self.path(id)).ok().and_then(inflate).is_some_and(|(found, _)| found == kind)
+        let Ok(file) = File::open(self.object_path(id)) else { return false };
+        inflate(file).is_some_and(|object| object.kind == kind)
     }
 
+    /// The content of an object, checked against its id. `None` unless there is one of this kind.
     pub fn read(&self, kind: Kind, id: Id) -> io::Result<Option<Bytes>> {
-        let path = self.path(id);
+        let path = self.object_path(id);
         let file = match File::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             file => file.at(&path)?,
         };
-        let read = || {
-            let ((found, mut object), mut content) = (inflate(file)?, Vec::new());
-            object.read_to_end(&mut content).ok()?;
-            (Id::of(found, &content) == id).then(|| (found == kind).then(|| content.into()))
-        };
-        read().ok_or_else(|| damaged(&path))
+        let mut object = inflate(file).ok_or_else(|| damaged(&path))?;
+        let mut content = Vec::new();
+        if object.content.read_to_end(&mut content).is_err() || Id::of(object.kind, &content) != id {
+            return Err(damaged(&path));
+        }
+        if object.kind != kind {
+            return Ok(None);
+        }
+        Ok(Some(content.into()))
     }
 
-    /// Reads a tree that is here, and all below it.
+    /// Reads a tree of this generation and all below it, and fails if any of that is damaged or missing.
     pub fn verify(&self, tree: Id) -> io::Result<()> {
-        let (mut waiting, mut seen) = (vec![(Kind::Tree, tree)], HashSet::new());
-        while let Some((kind, id)) = waiting.pop() {
-            let content = self.read(kind, id)?.ok_or_else(|| damaged(&self.path(id)))?;
-            if kind == Kind::Tree {
-                let entries = git::decode_tree(&content).unwrap_or_default().into_iter();
-                waiting.extend(entries.map(|entry| (entry.mode.kind(), entry.id)).filter(|it| seen.insert(*it)));
+        let mut unvisited = vec![(Kind::Tree, tree)];
+        let mut seen = HashSet::new();
+        while let Some((kind, id)) = unvisited.pop() {
+            let content = self.read(kind, id)?.ok_or_else(|| damaged(&self.object_path(id)))?;
+            if kind != Kind::Tree {
+                continue;
+            }
+            for entry in git::decode_tree(&content).unwrap_or_default() {
+                let child = (entry.mode.kind(), entry.id);
+                if seen.insert(child) {
+                    unvisited.push(child);
+                }
             }
         }
         Ok(())
     }
 
+    /// Counts `bytes` against the generation's size, if they fit.
     pub fn reserve(&self, bytes: u64) -> Result<(), Error> {
-        let fits = |size: u64| Some(size + bytes).filter(|&size| size <= self.max_size);
-        self.size.fetch_update(Relaxed, Relaxed, fits).map(drop).map_err(|_| Error::StoreFull)
+        let grow = |size: u64| (size + bytes <= self.max_size).then_some(size + bytes);
+        match self.size.fetch_update(Relaxed, Relaxed, grow) {
+            Ok(_) => Ok(()),
+            Err(_) => Err(Error::StoreFull),
+        }
     }
 
+    /// Gives back bytes that were reserved and not used.
     pub fn release(&self, bytes: u64) {
         self.size.fetch_sub(bytes, Relaxed);
     }
@@ -189,19 +270,21 @@ impl Generation {
     pub fn is_empty(&self) -> bool {
         self.size.load(Relaxed) == 0
     }
+
+    fn remove(&self) -> io::Result<()> {
+        // Half a generation must never pass for a whole one, so it is moved away first.
+        let moved = self.directory.with_file_name(STAGING).join(self.number.to_string());
+        fs::create_dir_all(&moved)?;
+        fs::rename(&self.directory, &moved)?;
+        files::remove_tree(&moved)
+    }
 }
 
 impl Drop for Generation {
     fn drop(&mut self) {
-        if !*self.is_retired.get_mut() {
-            return;
-        }
-        // Half a generation must never pass for a whole one.
-        let doomed = self.folder.with_file_name(STAGING).join(self.number.to_string());
-        let removed = fs::create_dir_all(&doomed)
-            .and_then(|()| fs::rename(&self.folder, &doomed))
-            .and_then(|()| files::remove_tree(&doomed));
-        if let Err(error) = removed {
+        if *self.is_retired.get_mut()
+            && let Err(error) = self.remove()
+        {
             tracing::warn!(%error, "cannot remove a generation of the git store");
         }
     }

@@ -1,7 +1,8 @@
-//! Adding objects to the git store: first to a folder aside, and once they are durable into place, children first.
+//! Adds objects to the git store: first to a staging directory, and once they are durable into place, children first.
 
-use super::git_store::disk_size;
-use super::{Generation, Sources, check_size, deeper};
+use super::Sources;
+use super::git_store::{Generation, disk_size};
+use super::objects::{check_size, child_depth};
 use crate::base::disk;
 use crate::base::files::{self, AtPath};
 use crate::base::git::{self, Id, Kind};
@@ -9,52 +10,72 @@ use crate::targets::Error;
 use flate2::{Compression, write::ZlibEncoder};
 use hashbrown::{HashMap, HashSet};
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 /// More objects than this are made durable by syncing the whole file system.
-const SYNCED_SINGLY: usize = 16;
-/// The disk's free space is looked at after each this many bytes.
-const ROOM_STEP: u64 = 8 << 20;
+const MAX_SINGLY_SYNCED: usize = 16;
+/// The disk's free space is checked each time that this many more bytes have been written.
+const FREE_SPACE_CHECK_BYTES: u64 = 8 << 20;
 
+/// An import under way. Dropping it before its commit leaves nothing behind.
 pub struct Import<'a, 's> {
     pub sources: &'a mut Sources<'s>,
+    /// The generation that the objects go to.
     generation: Arc<Generation>,
-    folder: PathBuf,
+    staging: PathBuf,
+    /// The objects in `staging`, in the order in which they were added.
     staged: Vec<Id>,
+    /// The same objects, for looking them up.
     seen: HashSet<(Kind, Id)>,
+    /// The bytes that have been reserved in the generation.
     reserved: u64,
 }
 
 impl<'s> Sources<'s> {
-    /// `fill` must add what is in a tree before the tree. It runs again if the youngest generation fills up.
+    /// Imports the objects that `fill` adds, which must add what is in a tree before the tree. If the youngest generation
+    /// fills up, `fill` runs again for a new one.
     pub fn import<T>(&mut self, fill: impl Fn(&mut Import<'_, 's>) -> Result<T, Error>) -> Result<T, Error> {
-        let store = &self.targets.git;
-        let attempt = |sources: &mut Self| {
-            let (generation, folder) = (sources.generations[0].clone(), store.staging_folder());
-            fs::create_dir_all(&folder).at(&folder)?;
-            let mut import =
-                Import { sources, generation, folder, staged: Vec::new(), seen: HashSet::new(), reserved: 0 };
-            let value = fill(&mut import)?;
-            import.commit().map(|()| value)
-        };
-        match attempt(self) {
-            Err(Error::StoreFull) if !self.generations[0].is_empty() => store.rotate(&self.generations[0])?,
+        match self.import_into_youngest(&fill) {
+            Err(Error::StoreFull) if !self.generations[0].is_empty() => {}
             outcome => return outcome,
         }
-        // The one that goes stays readable until this call is over.
-        self.generations.splice(..0, store.generations()?.into_iter().take(1));
-        attempt(self)
+        let store = &self.targets.git;
+        store.rotate(&self.generations[0])?;
+        // The generation that has just been retired stays in our list, and so stays readable until this call is over.
+        let youngest = store.generations()?[0].clone();
+        self.generations.insert(0, youngest);
+        self.import_into_youngest(&fill)
     }
 
-    /// The tree with every file and link empty.
+    fn import_into_youngest<T>(&mut self, fill: &impl Fn(&mut Import<'_, 's>) -> Result<T, Error>) -> Result<T, Error> {
+        let generation = self.generations[0].clone();
+        let staging = self.targets.git.new_staging_path();
+        fs::create_dir_all(&staging).at(&staging)?;
+        let mut import =
+            Import { sources: self, generation, staging, staged: Vec::new(), seen: HashSet::new(), reserved: 0 };
+        let value = fill(&mut import)?;
+        import.commit()?;
+        Ok(value)
+    }
+
+    /// Imports the tree that is like `tree`, but with every file and link empty.
     pub fn structure(&mut self, tree: Id) -> Result<Id, Error> {
         self.import(|import| import.structure(tree, &mut HashMap::new(), 0))
     }
 }
 
+/// The bytes of a loose object's file.
+fn deflate(kind: Kind, content: &[u8]) -> io::Result<Vec<u8>> {
+    let mut encoder = ZlibEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(kind.header(content.len() as u64).as_bytes())?;
+    encoder.write_all(content)?;
+    encoder.finish()
+}
+
 impl Import<'_, '_> {
+    /// Adds one object, and returns its id.
     pub fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Id, Error> {
         if self.sources.targets.stopping.is_cancelled() {
             return Err(Error::stopping());
@@ -64,11 +85,9 @@ impl Import<'_, '_> {
         if self.seen.contains(&(kind, id)) || self.generation.has(id) {
             return Ok(id);
         }
-        let mut object = ZlibEncoder::new(Vec::new(), Compression::fast());
-        object.write_all(kind.header(content.len() as u64).as_bytes())?;
-        object.write_all(content)?;
-        let (object, path) = (object.finish()?, self.folder.join(id.to_string()));
+        let object = deflate(kind, content)?;
         self.reserve(disk_size(object.len() as u64))?;
+        let path = self.staged_path(id);
         fs::write(&path, object).at(&path)?;
         self.seen.insert((kind, id));
         self.staged.push(id);
@@ -79,10 +98,15 @@ impl Import<'_, '_> {
         self.put(Kind::Tree, &git::encode_tree(entries))
     }
 
-    /// The last part of the disk is the event log's.
+    fn staged_path(&self, id: Id) -> PathBuf {
+        self.staging.join(id.to_string())
+    }
+
+    /// Takes room in the generation, and on the disk, whose last part is kept for the event log.
     fn reserve(&mut self, bytes: u64) -> Result<(), Error> {
-        if self.reserved / ROOM_STEP != (self.reserved + bytes) / ROOM_STEP {
-            let capacity = disk::capacity(&self.folder)?;
+        let is_check_due = self.reserved / FREE_SPACE_CHECK_BYTES != (self.reserved + bytes) / FREE_SPACE_CHECK_BYTES;
+        if is_check_due {
+            let capacity = disk::capacity(&self.staging)?;
             if capacity.free < capacity.floor() / 2 + bytes {
                 return Err(Error::Unavailable("the disk is nearly full".into()));
             }
@@ -93,20 +117,28 @@ impl Import<'_, '_> {
     }
 
     /// Adds an object from wherever it is, with all below it.
-    pub fn copy(&mut self, kind: Kind, id: Id, depth: usize) -> Result<(), Error> {
+    pub fn copy(&mut self, kind: Kind, id: Id) -> Result<(), Error> {
+        self.copy_at_depth(kind, id, 0)
+    }
+
+    fn copy_at_depth(&mut self, kind: Kind, id: Id, depth: usize) -> Result<(), Error> {
         if self.seen.contains(&(kind, id)) || self.generation.holds(kind, id) {
             return Ok(());
         }
         if kind == Kind::Tree {
             for entry in self.sources.entries(id)? {
-                self.copy(entry.mode.kind(), entry.id, deeper(depth)?)?;
+                self.copy_at_depth(entry.mode.kind(), entry.id, child_depth(depth)?)?;
             }
         }
         let content = self.sources.read(kind, id)?;
-        let is_sound = self.put(kind, &content)? == id;
-        is_sound.then_some(()).ok_or_else(|| Error::Failed(format!("the {} {id} is damaged", kind.name())))
+        let actual_id = self.put(kind, &content)?;
+        if actual_id != id {
+            return Err(Error::Failed(format!("the {} {id} is damaged", kind.name())));
+        }
+        Ok(())
     }
 
+    /// Adds the structure of `tree`. `known` has the structures of the trees that have been met so far.
     fn structure(&mut self, tree: Id, known: &mut HashMap<Id, Id>, depth: usize) -> Result<Id, Error> {
         if let Some(structure) = known.get(&tree) {
             return Ok(*structure);
@@ -114,7 +146,7 @@ impl Import<'_, '_> {
         let mut entries = self.sources.entries(tree)?;
         for entry in &mut entries {
             entry.id = match entry.mode.kind() {
-                Kind::Tree => self.structure(entry.id, known, deeper(depth)?)?,
+                Kind::Tree => self.structure(entry.id, known, child_depth(depth)?)?,
                 Kind::Blob => self.put(Kind::Blob, b"")?,
             };
         }
@@ -123,17 +155,28 @@ impl Import<'_, '_> {
         Ok(structure)
     }
 
+    /// Makes the staged objects durable, and moves them into the generation.
     fn commit(mut self) -> Result<(), Error> {
-        let staged = |id: &Id| self.folder.join(id.to_string());
-        if self.staged.len() > SYNCED_SINGLY {
-            rustix::fs::syncfs(File::open(&self.folder).at(&self.folder)?).at(&self.folder)?;
-        } else {
-            self.staged.iter().try_for_each(|id| File::open(staged(id))?.sync_data()).at(&self.folder)?;
-        }
+        self.sync_staged().at(&self.staging)?;
+        // From here on the objects take the room, so the drop must not give it back.
         self.reserved = 0;
-        for id in &self.staged {
-            let path = self.generation.path(*id);
-            path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::rename(staged(id), &path)).at(&path)?;
+        for &id in &self.staged {
+            let path = self.generation.object_path(id);
+            if let Some(parent) = path.parent() {
+                fs::create_dir_all(parent).at(&path)?;
+            }
+            fs::rename(self.staged_path(id), &path).at(&path)?;
+        }
+        Ok(())
+    }
+
+    fn sync_staged(&self) -> io::Result<()> {
+        if self.staged.len() > MAX_SINGLY_SYNCED {
+            rustix::fs::syncfs(File::open(&self.staging)?)?;
+            return Ok(());
+        }
+        for &id in &self.staged {
+            File::open(self.staged_path(id))?.sync_data()?;
         }
         Ok(())
     }
@@ -143,6 +186,6 @@ impl Drop for Import<'_, '_> {
     fn drop(&mut self) {
         self.generation.release(self.reserved);
         // What stays is removed at the next start.
-        let _ = files::remove_tree(&self.folder);
+        let _ = files::remove_tree(&self.staging);
     }
 }

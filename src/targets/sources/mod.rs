@@ -1,70 +1,52 @@
 //! Git objects, from our own store, the configured repositories or the CAS. Everything here waits for the disk.
+//!
+//! [`Sources`] reads an object from the first of those places that has it: `git_store`, `repositories`, or the CAS. New
+//! objects enter the store through an `import`. They come from an `archive` (with `compression` and `sparse`), from
+//! resolving `links`, from a tree `builder`, or by `transfer` from the CAS, which also sends objects the other way.
+//! `objects` has the limits and the rules for paths that these share.
 
 mod archive;
 mod builder;
+mod compression;
 mod git_store;
 mod import;
 mod links;
+mod objects;
 mod repositories;
+mod sparse;
 mod transfer;
 
 pub use archive::Format;
-pub use builder::Builder;
+pub use builder::TreeBuilder;
 pub use git_store::{Generation, GitStore};
 pub use links::Links;
-pub use repositories::{objects_folder, write_git_folder};
+pub use objects::GitObject;
+pub use repositories::{objects_directory, write_git_directory};
+pub use transfer::UpwardLinks;
 
 use super::{Error, Mode, Targets};
 use crate::base::git::{self, Id, Kind};
-use crate::base::size::{GIB, Size};
 use crate::base::text::quote;
 use crate::cache::{Digest, Hash, Root};
 use bytes::Bytes;
+use objects::{check_size, normalise};
+use repositories::RepositoryReader;
 use std::sync::Arc;
 use tokio::runtime::Handle;
-
-/// An object, be it an archive or a file in one, is held in memory whole.
-const LARGEST_OBJECT: u64 = 2 * GIB;
-const MAX_DEPTH: usize = 256;
 
 /// One call's view of the sources.
 pub struct Sources<'a> {
     pub(super) targets: &'a Targets,
-    /// The youngest first. They stay on disk while they are held.
+    /// The git store's generations, the youngest first. They stay on disk while they are held.
     pub generations: Vec<Arc<Generation>>,
-    repositories: repositories::Reader<'a>,
+    repositories: RepositoryReader<'a>,
     runtime: Handle,
 }
 
-fn check_size(size: u64) -> Result<(), Error> {
-    let too_large = || Error::Invalid(format!("an object has {size} bytes; the limit is {}", Size(LARGEST_OBJECT)));
-    (size <= LARGEST_OBJECT).then_some(()).ok_or_else(too_large)
-}
-
-/// The depth of what is in a tree at `depth`.
-fn deeper(depth: usize) -> Result<usize, Error> {
-    let too_deep = || Error::Invalid(format!("the tree has a depth of more than {MAX_DEPTH}"));
-    (depth < MAX_DEPTH).then_some(depth + 1).ok_or_else(too_deep)
-}
-
-fn shown(path: &[u8]) -> String {
-    quote(&String::from_utf8_lossy(path))
-}
-
-/// The names that lead where `path` does from the folder `base`. `None` if it is absolute, or climbs out.
-fn normalise<'a>(mut base: Vec<&'a [u8]>, path: &'a [u8]) -> Option<Vec<&'a [u8]>> {
-    for name in path.split(|&byte| byte == b'/') {
-        match name {
-            b"" | b"." => {}
-            b".." => _ = base.pop()?,
-            _ => base.push(name),
-        }
-    }
-    (!path.starts_with(b"/")).then_some(base)
-}
-
-fn is_upwards(target: &[u8]) -> bool {
-    normalise(Vec::new(), target).is_none()
+/// The tree that the text of a commit names in its first line.
+fn parse_commit_tree(commit: &[u8]) -> Option<Id> {
+    let digits = commit.strip_prefix(b"tree ")?.get(..40)?;
+    str::from_utf8(digits).ok()?.parse().ok()
 }
 
 impl<'a> Sources<'a> {
@@ -72,11 +54,12 @@ impl<'a> Sources<'a> {
         Ok(Self {
             targets,
             generations: targets.git.generations()?,
-            repositories: repositories::Reader::new(&targets.options.repositories, targets.git.bare_folder()),
+            repositories: RepositoryReader::new(&targets.options.repositories, targets.git.empty_repository()),
             runtime: Handle::current(),
         })
     }
 
+    /// The content of an object, from wherever it is.
     pub fn read(&mut self, kind: Kind, id: Id) -> Result<Bytes, Error> {
         if self.targets.stopping.is_cancelled() {
             return Err(Error::stopping());
@@ -85,61 +68,77 @@ impl<'a> Sources<'a> {
             match generation.read(kind, id) {
                 Ok(None) => {}
                 Ok(Some(content)) => return Ok(content),
-                Err(error) => return Err(self.targets.git.after_failure(generation, error)),
+                Err(error) => return Err(self.targets.git.handle_failure(generation, error)),
             }
         }
         if let Some(content) = self.repositories.read(kind.name(), id)? {
             return Ok(content);
         }
+        self.read_native_blob(kind, id)
+    }
+
+    /// Reads an object from the CAS, where it would have a native digest.
+    fn read_native_blob(&self, kind: Kind, id: Id) -> Result<Bytes, Error> {
         let cache = &self.targets.cache;
         let digest = Digest::without_size(Hash::native(kind, id));
         // An endpoint has one mode, and may take a native digest for an error.
         if self.targets.mode() == Mode::Native && !cache.contains(&digest) {
-            self.runtime.block_on(self.targets.collect(&[Root::File(digest)]))?;
+            self.runtime.block_on(self.targets.fetch_from_endpoint(&[Root::File(digest)]))?;
         }
         let digest = cache.sized(digest);
         check_size(digest.size)?;
-        self.runtime.block_on(cache.read_blob(&digest)).map_err(|error| match error {
-            error if error.is_absent() => Error::Unknown(format!("the {} {id}", kind.name())),
-            error => error.into(),
-        })
+        match self.runtime.block_on(cache.read_blob(&digest)) {
+            Ok(content) => Ok(content),
+            Err(error) if error.is_absent() => Err(Error::Unknown(format!("the {} {id}", kind.name()))),
+            Err(error) => Err(error.into()),
+        }
     }
 
     pub fn entries(&mut self, tree: Id) -> Result<Vec<git::Entry>, Error> {
-        git::decode_tree(&self.read(Kind::Tree, tree)?)
-            .map_err(|why| Error::Invalid(format!("the tree {tree} is malformed: {why}")))
+        let content = self.read(Kind::Tree, tree)?;
+        git::decode_tree(&content).map_err(|why| Error::Invalid(format!("the tree {tree} is malformed: {why}")))
     }
 
     pub fn tree_of_commit(&mut self, commit: Id) -> Result<Id, Error> {
-        let content = self.repositories.read("commit", commit)?;
-        let content = content.ok_or_else(|| Error::Unknown(format!("the commit {commit}")))?;
-        let tree = content.strip_prefix(b"tree ").and_then(|rest| str::from_utf8(rest.get(..40)?).ok()?.parse().ok());
-        tree.ok_or_else(|| Error::Invalid(format!("the commit {commit} names no tree")))
+        let Some(content) = self.repositories.read("commit", commit)? else {
+            return Err(Error::Unknown(format!("the commit {commit}")));
+        };
+        parse_commit_tree(&content).ok_or_else(|| Error::Invalid(format!("the commit {commit} names no tree")))
     }
 
-    /// What is at `path`. Links are not followed.
-    pub fn find(&mut self, tree: Id, path: &str) -> Result<Option<(git::Mode, Id)>, Error> {
-        let mut found = Some((git::Mode::Tree, tree));
+    /// The object at `path` in `tree`. Links are not followed.
+    pub fn find(&mut self, tree: Id, path: &str) -> Result<Option<GitObject>, Error> {
         let Some(names) = normalise(Vec::new(), path.as_bytes()) else { return Ok(None) };
+        let mut found = GitObject::tree(tree);
         for name in names {
-            let Some((git::Mode::Tree, parent)) = found else { return Ok(None) };
-            found = self.entries(parent)?.into_iter().find(|entry| entry.name == name).map(|it| (it.mode, it.id));
+            if found.mode != git::Mode::Tree {
+                return Ok(None);
+            }
+            let entries = self.entries(found.id)?;
+            let Some(entry) = entries.iter().find(|entry| entry.name == name) else { return Ok(None) };
+            found = GitObject::of_entry(entry);
         }
-        Ok(found)
+        Ok(Some(found))
     }
 
     pub fn subtree(&mut self, tree: Id, path: &str) -> Result<Id, Error> {
         match self.find(tree, path)? {
-            Some((git::Mode::Tree, id)) => Ok(id),
+            Some(GitObject { mode: git::Mode::Tree, id }) => Ok(id),
             _ => Err(Error::Invalid(format!("the tree {tree} has no folder {}", quote(path)))),
         }
     }
 
-    /// For when something could not be read below a tree. It fails if the cause lies in the git store, whose damaged
-    /// generation then goes.
+    /// Checks the git store's copies of a tree, after something below it could not be read. Fails if one is damaged, and
+    /// drops its generation.
     pub fn verify(&self, tree: Id) -> Result<(), Error> {
-        let mut holders = self.generations.iter().filter(|generation| generation.holds(Kind::Tree, tree));
-        holders.try_for_each(|it| it.verify(tree).map_err(|error| self.targets.git.after_failure(it, error)))
+        for generation in &self.generations {
+            if generation.holds(Kind::Tree, tree)
+                && let Err(error) = generation.verify(tree)
+            {
+                return Err(self.targets.git.handle_failure(generation, error));
+            }
+        }
+        Ok(())
     }
 
     /// Makes sure that an analyser will find the tree: in a repository, or else in the youngest generation.
@@ -147,8 +146,8 @@ impl<'a> Sources<'a> {
         if self.generations[0].holds(Kind::Tree, tree) || self.repositories.read(Kind::Tree.name(), tree)?.is_some() {
             return Ok(());
         }
-        // An unknown tree is routine, and should not cost an import.
+        // An unknown tree is routine, and should fail here and not cost an import.
         self.read(Kind::Tree, tree)?;
-        self.import(|import| import.copy(Kind::Tree, tree, 0))
+        self.import(|import| import.copy(Kind::Tree, tree))
     }
 }

@@ -1,7 +1,7 @@
 //! The operator's repositories. Only their objects are used, as alternates of an empty repository of ours, so it does
 //! not matter who owns them, and their configuration and hooks are never read.
 
-use super::check_size;
+use super::objects::check_size;
 use crate::base::files::AtPath;
 use crate::base::git::Id;
 use crate::targets::Error;
@@ -12,93 +12,120 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
-/// For a repository that is bare, has a work tree, or is a linked work tree.
-pub fn objects_folder(repository: &Path) -> Option<PathBuf> {
-    let named_in = |file: PathBuf, prefix: &str| {
-        Some(file.parent()?.join(fs::read_to_string(&file).ok()?.strip_prefix(prefix)?.trim_end()))
-    };
-    let inner = repository.join(".git");
-    let git = if inner.is_dir() { inner } else { named_in(inner, "gitdir: ").unwrap_or(repository.into()) };
-    let objects = named_in(git.join("commondir"), "").unwrap_or(git).join("objects");
-    objects.canonicalize().ok().filter(|objects| fs::read_dir(objects).is_ok())
+/// The directory with the objects of a repository that is bare, has a work tree, or is a linked work tree. `None` if we
+/// cannot read it.
+pub fn objects_directory(repository: &Path) -> Option<PathBuf> {
+    let dot_git = repository.join(".git");
+    let git_directory =
+        if dot_git.is_dir() { dot_git } else { path_named_in(&dot_git, "gitdir: ").unwrap_or(repository.into()) };
+    let common_directory = path_named_in(&git_directory.join("commondir"), "").unwrap_or(git_directory);
+    let objects = common_directory.join("objects").canonicalize().ok()?;
+    fs::read_dir(&objects).is_ok().then_some(objects)
 }
 
-/// The least that git and justbuild take for a repository, with the objects of these folders.
-pub fn write_git_folder(folder: &Path, objects: &[PathBuf]) -> io::Result<()> {
-    let write = || {
-        ["refs", "objects/info"].iter().try_for_each(|name| fs::create_dir_all(folder.join(name)))?;
-        fs::write(folder.join("HEAD"), "ref: refs/heads/main\n")?;
-        let lines: Vec<_> = objects.iter().flat_map(|path| [path.as_os_str().as_bytes(), b"\n"]).collect();
-        fs::write(folder.join("objects/info/alternates"), lines.concat())
-    };
-    write().at(folder)
+/// The path that `file` holds after `prefix`. A relative one starts at the file's directory.
+fn path_named_in(file: &Path, prefix: &str) -> Option<PathBuf> {
+    let text = fs::read_to_string(file).ok()?;
+    let path = text.strip_prefix(prefix)?.trim_end();
+    Some(file.parent()?.join(path))
 }
 
-/// `git cat-file`, started on demand for one call, so that it sees the repositories as they are now.
-pub struct Reader<'a> {
+/// Writes the least that git and justbuild take for a repository, which has the objects of `object_directories`.
+pub fn write_git_directory(directory: &Path, object_directories: &[PathBuf]) -> io::Result<()> {
+    let mut alternates = Vec::new();
+    for path in object_directories {
+        alternates.extend(path.as_os_str().as_bytes());
+        alternates.push(b'\n');
+    }
+    fs::create_dir_all(directory.join("refs")).at(directory)?;
+    fs::create_dir_all(directory.join("objects/info")).at(directory)?;
+    fs::write(directory.join("HEAD"), "ref: refs/heads/main\n").at(directory)?;
+    fs::write(directory.join("objects/info/alternates"), alternates).at(directory)
+}
+
+/// Reads objects with `git cat-file`. That is started on demand for one call, so that it sees the repositories as they
+/// are now.
+pub struct RepositoryReader<'a> {
     repositories: &'a [PathBuf],
     empty_repository: PathBuf,
-    git: Option<Git>,
+    git: Option<CatFile>,
 }
 
-struct Git {
+/// A running `git cat-file --batch`. Dropping this ends it.
+struct CatFile {
     child: Child,
-    questions: ChildStdin,
-    answers: BufReader<ChildStdout>,
+    requests: ChildStdin,
+    replies: BufReader<ChildStdout>,
 }
 
-impl Drop for Git {
+impl Drop for CatFile {
     fn drop(&mut self) {
-        let _ = self.child.kill().and_then(|()| self.child.wait());
+        if self.child.kill().is_ok() {
+            let _ = self.child.wait();
+        }
     }
 }
 
-impl<'a> Reader<'a> {
+/// Quotes a path for GIT_ALTERNATE_OBJECT_DIRECTORIES, where a colon would otherwise end it.
+fn quote_for_git(path: &Path) -> String {
+    let escaped = path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"");
+    format!("\"{escaped}\"")
+}
+
+fn git_failure(error: io::Error) -> Error {
+    Error::Unavailable(format!("cannot read just.repositories with the program git: {error}"))
+}
+
+impl<'a> RepositoryReader<'a> {
     pub fn new(repositories: &'a [PathBuf], empty_repository: PathBuf) -> Self {
         Self { repositories, empty_repository, git: None }
     }
 
-    fn start(&self) -> io::Result<Git> {
-        let folders = self.repositories.iter().filter_map(|path| objects_folder(path));
-        let quoted =
-            folders.map(|path| format!("\"{}\"", path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"")));
-        let mut child = Command::new("git")
-            .args(["cat-file", "--batch"])
-            .env_clear()
-            .envs(std::env::var_os("PATH").map(|path| ("PATH", path)))
-            .env("GIT_DIR", &self.empty_repository)
-            .env("GIT_ALTERNATE_OBJECT_DIRECTORIES", quoted.collect::<Vec<_>>().join(":"))
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null())
-            .spawn()?;
-        let (questions, answers) = child.stdin.take().zip(child.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
-        Ok(Git { child, questions, answers: BufReader::new(answers) })
+    fn start_git(&self) -> io::Result<CatFile> {
+        let directories = self.repositories.iter().filter_map(|path| objects_directory(path));
+        let alternates: Vec<_> = directories.map(|path| quote_for_git(&path)).collect();
+        let mut command = Command::new("git");
+        command.args(["cat-file", "--batch"]).env_clear();
+        if let Some(path) = std::env::var_os("PATH") {
+            command.env("PATH", path);
+        }
+        command.env("GIT_DIR", &self.empty_repository);
+        command.env("GIT_ALTERNATE_OBJECT_DIRECTORIES", alternates.join(":"));
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+
+        let mut child = command.spawn()?;
+        let requests = child.stdin.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        let replies = child.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        Ok(CatFile { child, requests, replies: BufReader::new(replies) })
     }
 
-    /// `None` unless there is such an object of this kind.
+    /// The content of an object. `None` unless there is one of this kind.
     pub fn read(&mut self, kind: &str, id: Id) -> Result<Option<Bytes>, Error> {
         if self.repositories.is_empty() {
             return Ok(None);
         }
-        let failed = |error| Error::Unavailable(format!("cannot read just.repositories with the program git: {error}"));
-        // After a failure it is out of step, and is dropped.
-        let (mut git, mut line) = (self.git.take().map_or_else(|| self.start(), Ok).map_err(failed)?, String::new());
-        git.questions
-            .write_all(format!("{id}\n").as_bytes())
-            .and_then(|()| git.answers.read_line(&mut line))
-            .map_err(failed)?;
-        let found = match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "missing"] => None,
-            [_, found, _] if found != kind => return Ok(None),
-            [_, _, size] if let Ok(size) = size.parse() => {
+        // The process is put back only after its whole reply is read. On each early return it is out of step, and ends.
+        let mut git = match self.git.take() {
+            Some(git) => git,
+            None => self.start_git().map_err(git_failure)?,
+        };
+        git.requests.write_all(format!("{id}\n").as_bytes()).map_err(git_failure)?;
+        let mut header = String::new();
+        git.replies.read_line(&mut header).map_err(git_failure)?;
+
+        let words: Vec<_> = header.split_whitespace().collect();
+        let found = match words[..] {
+            [_id, "missing"] => None,
+            [_id, found_kind, _size] if found_kind != kind => return Ok(None),
+            [_id, _kind, size] if let Ok(size) = size.parse() => {
                 check_size(size)?;
+                // A line break follows the content.
                 let mut content = vec![0; size as usize + 1];
-                git.answers.read_exact(&mut content).map_err(failed)?;
+                git.replies.read_exact(&mut content).map_err(git_failure)?;
                 content.pop();
                 Some(content.into())
             }
-            _ => return Err(failed(io::Error::other(format!("it gave up on the object {id}")))),
+            _ => return Err(git_failure(io::Error::other(format!("it gave up on the object {id}")))),
         };
         self.git = Some(git);
         Ok(found)
