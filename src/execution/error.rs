@@ -1,14 +1,15 @@
+//! Why an execution, or a call about one, failed.
+
 use crate::base::files::is_disk_full;
 use crate::cache::{self, Digest};
-use crate::proto;
 use crate::proto::rpc::{self, precondition_failure::Violation};
-use crate::storage::blobs;
-use crate::storage::log;
+use crate::proto::{self, reapi};
+use crate::storage::{blobs, log};
 use prost::Message;
 use tonic::Code;
 
-/// This many violations fit in the 4 MiB that clients accept, with the longest hashes.
-const MOST_LISTED: usize = 25_000;
+/// How many missing blobs a status lists. This many fit in the 4 MiB that clients accept, with the longest hashes.
+const MAX_LISTED_BLOBS: usize = 25_000;
 
 /// Unlike the errors of other domains, these also travel inside replies, so each knows its status.
 #[derive(Debug, thiserror::Error)]
@@ -16,14 +17,16 @@ pub enum Error {
     /// The request is wrong, and would be again.
     #[error("{0}")]
     Invalid(String),
+    /// The action needs these blobs, which are not in the cache.
     #[error("{}", describe_missing(.0))]
     Missing(Vec<Digest>),
-    /// Something must be put right before it can work.
+    /// Something must be put right before the request can work.
     #[error("{0}")]
     Unmet(String),
+    /// A limit is reached, or the disk is full.
     #[error("{0}")]
     Exhausted(String),
-    /// Our fault or the machine's. Another attempt may work.
+    /// The fault is ours or the machine's. Another attempt may work.
     #[error("{0}")]
     Failed(String),
     #[error("the daemon is stopping")]
@@ -38,6 +41,15 @@ fn describe_missing(blobs: &[Digest]) -> String {
     }
 }
 
+/// The detail of a status from which clients learn what to upload.
+fn missing_blobs_detail(blobs: &[Digest]) -> prost_types::Any {
+    let mut violations = Vec::new();
+    for blob in blobs.iter().take(MAX_LISTED_BLOBS) {
+        violations.push(Violation { r#type: "MISSING".into(), subject: format!("blobs/{blob}"), ..Default::default() });
+    }
+    proto::any("google.rpc.PreconditionFailure", rpc::PreconditionFailure { violations }.encode_to_vec())
+}
+
 impl Error {
     pub fn to_status(&self) -> rpc::Status {
         let code = match self {
@@ -49,16 +61,17 @@ impl Error {
         };
         let mut status = proto::status(code, self.to_string());
         if let Self::Missing(blobs) = self {
-            let violation =
-                |blob| Violation { r#type: "MISSING".into(), subject: format!("blobs/{blob}"), ..Default::default() };
-            let failure =
-                rpc::PreconditionFailure { violations: blobs.iter().take(MOST_LISTED).map(violation).collect() };
-            status.details.push(proto::any("google.rpc.PreconditionFailure", failure.encode_to_vec()));
+            status.details.push(missing_blobs_detail(blobs));
         }
         status
     }
 
-    /// For a failure to read `blob`.
+    /// The response of an execution that ended with this error and no result.
+    pub fn to_response(&self) -> reapi::ExecuteResponse {
+        reapi::ExecuteResponse { status: Some(self.to_status()), ..Default::default() }
+    }
+
+    /// The error for a failure to read `blob`.
     pub fn reading(blob: Digest, error: cache::Error) -> Self {
         if error.is_absent() { Self::Missing(vec![blob]) } else { error.into() }
     }
@@ -66,10 +79,9 @@ impl Error {
 
 impl From<&cache::Error> for Error {
     fn from(error: &cache::Error) -> Self {
-        use cache::Error::*;
         match error {
-            Invalid(why) => Self::Invalid(why.clone()),
-            TooLarge(_) | Store(blobs::Error::DiskFull(_) | blobs::Error::CacheFull(_)) => {
+            cache::Error::Invalid(why) => Self::Invalid(why.clone()),
+            cache::Error::TooLarge(_) | cache::Error::Store(blobs::Error::DiskFull(_) | blobs::Error::CacheFull(_)) => {
                 Self::Exhausted(error.to_string())
             }
             _ => Self::Failed(error.to_string()),

@@ -1,32 +1,52 @@
-//! What an action needs of a machine, and what a machine offers.
+//! What an action requires of a machine, and what a machine offers.
 
 use crate::cache::{DigestFunction, Instance};
+use crate::proto::bots;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// Stock workers know one function, and have no other way to say which.
+/// The property that names a digest function. Stock workers know one function, and have no other way to say which.
 const DIGEST_FUNCTION: &str = "digest-function";
 
-/// Properties in the form in which they are compared, each with its name as it was written. A name may have several values.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Platform(BTreeMap<(String, String), String>);
+/// A property in the form in which it is compared.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+struct Property {
+    /// The name in lower case.
+    name: String,
+    value: String,
+}
 
-impl<N: AsRef<str>, V: AsRef<str>> FromIterator<(N, V)> for Platform {
-    fn from_iter<I: IntoIterator<Item = (N, V)>>(properties: I) -> Self {
-        let normal = |(name, value): (N, V)| {
-            let (lower_name, value) = (name.as_ref().to_ascii_lowercase(), value.as_ref());
-            let value = match (lower_name.as_str(), value.to_ascii_lowercase().as_str()) {
-                ("isa", "x86_64" | "amd64") => "x86-64".into(),
-                ("isa", "aarch64" | "arm64") => "arm-a64".into(),
-                ("osfamily" | "isa", lower_value) => lower_value.into(),
-                _ => value.into(),
-            };
-            ((lower_name, value), name.as_ref().into())
+impl Property {
+    fn normalise(name: &str, value: &str) -> Self {
+        let name = name.to_ascii_lowercase();
+        let value = match (name.as_str(), value.to_ascii_lowercase().as_str()) {
+            ("isa", "x86_64" | "amd64") => "x86-64".into(),
+            ("isa", "aarch64" | "arm64") => "arm-a64".into(),
+            ("osfamily" | "isa", lower_value) => lower_value.into(),
+            _ => value.into(),
         };
-        Self(properties.into_iter().map(normal).collect())
+        Self { name, value }
     }
 }
 
+/// A set of properties, in which a name may have several values. It is stored, as part of the journal's orders.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Platform {
+    /// Each property, with its name as it was written.
+    properties: BTreeMap<Property, String>,
+}
+
+impl<N: AsRef<str>, V: AsRef<str>> FromIterator<(N, V)> for Platform {
+    fn from_iter<I: IntoIterator<Item = (N, V)>>(names_and_values: I) -> Self {
+        let mut platform = Self::default();
+        for (name, value) in names_and_values {
+            platform.insert(name.as_ref(), value.as_ref());
+        }
+        platform
+    }
+}
+
+/// This processor's architecture, and the extensions that it has.
 fn instruction_sets() -> Vec<&'static str> {
     #[cfg(target_arch = "x86_64")]
     let extensions = [
@@ -38,94 +58,116 @@ fn instruction_sets() -> Vec<&'static str> {
     ];
     #[cfg(not(target_arch = "x86_64"))]
     let extensions = ["armv8", "arm-neon"].map(|name| (name, cfg!(target_arch = "aarch64")));
-    [std::env::consts::ARCH]
-        .into_iter()
-        .chain(extensions.into_iter().filter(|(_, has)| *has).map(|(name, _)| name))
-        .collect()
+
+    let mut sets = vec![std::env::consts::ARCH];
+    for (name, is_present) in extensions {
+        if is_present {
+            sets.push(name);
+        }
+    }
+    sets
 }
 
 impl Platform {
-    /// What our executor offers here.
-    pub fn of_this_machine() -> Self {
-        let sets = instruction_sets().into_iter().map(|set| ("ISA", set));
-        let functions = DigestFunction::ALL.into_iter().chain([DigestFunction::NativeBlob]);
-        let functions = functions.map(|function| (DIGEST_FUNCTION, function.name()));
-        sets.chain(functions).chain([("OSFamily", std::env::consts::OS)]).collect()
+    fn insert(&mut self, name: &str, value: &str) {
+        self.properties.insert(Property::normalise(name, value), name.into());
     }
 
-    /// The names in `other` get its values.
+    /// What our executor offers here.
+    pub fn of_this_machine() -> Self {
+        let mut platform = Self::default();
+        platform.insert("OSFamily", std::env::consts::OS);
+        for set in instruction_sets() {
+            platform.insert("ISA", set);
+        }
+        for function in DigestFunction::ALL.into_iter().chain([DigestFunction::NativeBlob]) {
+            platform.insert(DIGEST_FUNCTION, function.name());
+        }
+        platform
+    }
+
+    /// This platform, but each name that `other` has gets the values that it has there.
     pub fn overridden_by(mut self, other: Self) -> Self {
-        self.0.retain(|(name, _), _| !other.0.keys().any(|(given, _)| given == name));
-        self.0.extend(other.0);
+        self.properties.retain(|property, _| !other.properties.keys().any(|given| given.name == property.name));
+        self.properties.extend(other.properties);
         self
     }
 
-    /// What a machine must offer for an action that asks for this.
-    pub fn required(mut self, function: DigestFunction, ignored: &[String]) -> Self {
-        let is_ignored = |name: &str| {
-            ignored.iter().map(String::as_str).chain([DIGEST_FUNCTION]).any(|it| it.eq_ignore_ascii_case(name))
-        };
-        self.0.retain(|(name, _), _| !is_ignored(name));
-        self.overridden_by(
-            (function != DigestFunction::Sha256).then_some((DIGEST_FUNCTION, function.name())).into_iter().collect(),
-        )
+    /// What a machine must offer for an action that asks for this platform, and uses this digest function.
+    pub fn required(mut self, function: DigestFunction, ignored_names: &[String]) -> Self {
+        let is_ignored = |name: &str| ignored_names.iter().any(|ignored| ignored.eq_ignore_ascii_case(name));
+        self.properties.retain(|property, _| property.name != DIGEST_FUNCTION && !is_ignored(&property.name));
+        if function != DigestFunction::Sha256 {
+            self.insert(DIGEST_FUNCTION, function.name());
+        }
+        self
     }
 
-    /// Of a platform that is [`Self::required`].
+    /// The digest function of an action, from the platform that [`Self::required`] gave for it.
     pub fn digest_function(&self) -> DigestFunction {
         let named = self.properties().find(|(name, _)| *name == DIGEST_FUNCTION);
         named.and_then(|(_, value)| DigestFunction::from_name(value).ok()).unwrap_or(DigestFunction::Sha256)
     }
 
+    /// The names, as they were written, each with a value.
     pub fn properties(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|((_, value), name)| (name.as_str(), value.as_str()))
+        self.properties.iter().map(|(property, written_name)| (written_name.as_str(), property.value.as_str()))
     }
 
-    /// For people, who need not see what all our executors offer.
-    pub fn summary(&self) -> Vec<String> {
+    /// The properties as the Remote Workers API has them.
+    pub fn to_worker_properties(&self) -> Vec<bots::worker::Property> {
         self.properties()
-            .filter(|(name, _)| *name != DIGEST_FUNCTION)
-            .map(|(name, value)| format!("{name}={value}"))
+            .map(|(name, value)| bots::worker::Property { key: name.into(), value: value.into() })
             .collect()
+    }
+
+    /// The properties for people, who need not see the digest functions that all our executors offer.
+    pub fn summary(&self) -> Vec<String> {
+        let shown = self.properties().filter(|(name, _)| *name != DIGEST_FUNCTION);
+        shown.map(|(name, value)| format!("{name}={value}")).collect()
     }
 }
 
 /// Which machines can run an action.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Need {
+pub struct Requirements {
     pub instance: Instance,
     pub platform: Platform,
 }
 
+/// Which actions a machine can run.
 #[derive(Clone, Debug)]
 pub struct Offer {
-    /// The empty one stands for all.
+    /// The instance that the machine serves. The empty one stands for all.
     pub instance: Instance,
     pub platform: Platform,
-    /// Whatever is asked for is left to someone else to find.
-    is_open: bool,
+    /// Whether the machine takes any action, and leaves it to someone else to find what that requires.
+    meets_everything: bool,
 }
 
 impl Offer {
     pub fn new(instance: Instance, platform: Platform) -> Self {
-        Self { instance, platform, is_open: false }
+        Self { instance, platform, meets_everything: false }
     }
 
     pub fn everything() -> Self {
-        Self { is_open: true, ..Self::new(Instance::default(), Platform::default()) }
+        Self { instance: Instance::default(), platform: Platform::default(), meets_everything: true }
     }
 
     pub fn serves(&self, instance: &Instance) -> bool {
         self.instance.as_str().is_empty() || self.instance == *instance
     }
 
-    pub fn has(&self, (name, value): (&str, &str)) -> bool {
-        self.platform.0.contains_key(&(name.to_ascii_lowercase(), value.into()))
+    /// Whether the machine has one of the [`Platform::properties`] of another platform.
+    pub fn has(&self, name: &str, value: &str) -> bool {
+        self.platform.properties.contains_key(&Property::normalise(name, value))
     }
 
-    pub fn meets(&self, need: &Need) -> bool {
-        self.is_open
-            || self.serves(&need.instance)
-                && need.platform.0.keys().all(|property| self.platform.0.contains_key(property))
+    pub fn meets(&self, requirements: &Requirements) -> bool {
+        if self.meets_everything {
+            return true;
+        }
+        let mut required = requirements.platform.properties.keys();
+        self.serves(&requirements.instance) && required.all(|property| self.platform.properties.contains_key(property))
     }
 }

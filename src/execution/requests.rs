@@ -1,314 +1,269 @@
 //! What clients ask: to execute, to follow, to cancel.
 
-use super::action::{Plan, read_action};
-use super::job::{Asker, Execution, Job, Progress, Stage};
+use super::action::{ActionPlan, read_action};
+use super::conclusion::Answered;
+use super::error::Error;
 use super::journal::{self, Order};
-use super::platform::Need;
-use super::queue::Owner;
-use super::scheduler::State;
-use super::{Error, Executions};
+use super::platform::{Platform, Requirements};
+use super::scheduler::{Execution, ExecutionState, Owner, Scheduler, Subscription, Withdrawal};
+use super::service::Executions;
+use super::updates::{Updates, cancelled_status, to_operation};
 use crate::cache::{Digest, Inline, Instance};
 use crate::history;
 use crate::proto::longrunning::Operation;
-use crate::proto::{self, raw, reapi};
+use crate::proto::{raw, reapi};
+use crate::storage::log::Ticket;
 use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-use tokio::sync::watch;
 use tokio::time::Instant;
-use tonic::Code;
 use uuid::Uuid;
 
-const MOST_IN_FLIGHT: usize = 100_000;
-/// Clients and proxies give up on a stream that stays silent.
-const UPDATE_PERIOD: Duration = Duration::from_secs(10);
+const MAX_IN_FLIGHT: usize = 100_000;
 
+/// A request to execute an action.
 pub struct Request {
     pub instance: Instance,
     pub action: Digest,
     pub skip_cache_lookup: bool,
+    /// A lower number runs sooner.
     pub priority: i32,
     pub inline: Inline,
-    /// Who the caller is known to be, and what it says of itself.
+    /// Who the caller is known to be.
     pub caller: String,
+    /// What the caller says of itself.
     pub metadata: raw::RequestMetadata,
 }
 
-/// The states of one execution, for one stream.
-pub struct Updates {
-    executions: Arc<Executions>,
-    execution: Arc<Execution>,
-    progress: watch::Receiver<Progress>,
-    /// `None` if it was over at once.
-    asker: Option<Arc<Asker>>,
-    inline: Inline,
-    is_over: bool,
+/// What an Action that could be read has led to.
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one, and is only passed up")]
+enum Loaded {
+    Plan(ActionPlan),
+    /// The Action names blobs that are not in the cache.
+    MissingInputs(Vec<Digest>),
 }
 
-fn cancelled() -> proto::rpc::Status {
-    proto::status(Code::Cancelled, "the execution was cancelled")
-}
-
-impl Updates {
-    /// The present state at once, then each change.
-    pub async fn next(&mut self) -> Result<Option<Operation>, Error> {
-        if self.is_over {
-            return Ok(None);
-        }
-        let withdrawn = self.asker.as_ref().map(|asker| asker.withdrawn.clone()).unwrap_or_default();
-        let mut progress = tokio::select! {
-            biased;
-            _ = tokio::time::timeout(UPDATE_PERIOD, self.progress.changed()) => self.progress.borrow_and_update().clone(),
-            () = withdrawn.cancelled() => Progress::Done(reapi::ExecuteResponse { status: Some(cancelled()), ..Default::default() }.into()),
-            () = self.executions.stopping.cancelled() => return Err(Error::Stopping),
-        };
-        if let Progress::Done(response) = &mut progress {
-            self.is_over = true;
-            if self.inline.is_asked()
-                && let Some(result) = &mut Arc::make_mut(response).result
-            {
-                // It is only a hint.
-                let _ = self
-                    .executions
-                    .cache
-                    .local()
-                    .inline(self.execution.action.hash.function(), result, &self.inline)
-                    .await;
-            }
-        }
-        Ok(Some(self.execution.operation(&progress)))
-    }
+/// A request that the scheduler has taken.
+struct Enqueued {
+    subscription: Subscription,
+    /// These tell when the request would outlast a restart.
+    tickets: Vec<Ticket>,
 }
 
 impl Executions {
     pub async fn execute(self: &Arc<Self>, mut request: Request) -> Result<Updates, Error> {
         request.metadata = history::keepable(&request.metadata);
-        let (mut execution, inline) = (self.draft(&request), std::mem::take(&mut request.inline));
-        let following = |(execution, asker, mut progress): (_, _, watch::Receiver<_>)| {
-            progress.mark_changed();
-            Ok(Updates { executions: self.clone(), execution, progress, asker, inline, is_over: false })
-        };
-        let at_once = async |execution: Execution, response: reapi::ExecuteResponse| {
-            self.record(&execution, &response, false).await;
-            (Arc::new(execution), None, watch::channel(Progress::Done(response.into())).1)
-        };
-        if !request.skip_cache_lookup
-            && let Some(result) = self.cached(&execution).await
+        let subscription = self.answer_or_enqueue(self.draft(&request)).await?;
+        Ok(Updates::new(self.clone(), subscription, request.inline))
+    }
+
+    async fn answer_or_enqueue(&self, mut execution: Execution) -> Result<Subscription, Error> {
+        if !execution.skips_cache
+            && let Some(result) = self.cached_success(&execution).await
         {
-            let (result, status) = (Some(result), Some(Default::default()));
-            return following(
-                at_once(
-                    execution,
-                    reapi::ExecuteResponse { result, status, cached_result: true, ..Default::default() },
-                )
-                .await,
-            );
+            let response = reapi::ExecuteResponse {
+                result: Some(result),
+                status: Some(Default::default()),
+                cached_result: true,
+                ..Default::default()
+            };
+            return Ok(self.answer_at_once(execution, response).await);
         }
-        let load = async || {
-            Ok::<_, Error>(
-                Plan::load(
-                    &self.trees,
-                    request.action.hash.function(),
-                    read_action(self.cache.local(), request.action).await?,
-                )
-                .await,
-            )
-        };
-        let mut loaded = load().await;
-        let is_missing = matches!(loaded, Err(Error::Missing(_)) | Ok(Err(Error::Missing(_))));
-        if is_missing && self.cache.upstream().is_some() {
-            Box::pin(self.cache.fetch_action(&request.instance, request.action)).await;
-            loaded = Box::pin(load()).await;
-        }
-        match loaded? {
-            // The list can be too long for a call's trailers, and Pants looks for it only here.
-            Err(missing @ Error::Missing(_)) => {
-                let response = reapi::ExecuteResponse { status: Some(missing.to_status()), ..Default::default() };
-                return following(at_once(execution, response).await);
+        match self.load_or_fetch(&execution).await? {
+            Loaded::Plan(plan) => self.fill_in(&mut execution, plan)?,
+            // The list can be too long for a call's trailers, and Pants looks for it only in the response.
+            Loaded::MissingInputs(blobs) => {
+                return Ok(self.answer_at_once(execution, Error::Missing(blobs).to_response()).await);
             }
-            plan => self.fill_in(&mut execution, plan?)?,
         }
-        let (followed, tickets) = self.enqueue(execution, request.skip_cache_lookup)?;
+        let enqueued = self.enqueue(execution)?;
         // The execution is under way meanwhile. Its name is given out once it would outlast a restart.
-        for ticket in tickets {
+        for ticket in enqueued.tickets {
             if let Err(error) = ticket.outcome().await {
                 tracing::warn!(%error, "cannot log a request to execute");
             }
         }
-        following(followed)
+        Ok(enqueued.subscription)
     }
 
-    /// All of an execution that the request itself tells.
-    fn draft(
-        &self,
-        Request { instance, action, priority, caller, metadata, skip_cache_lookup, .. }: &Request,
-    ) -> Execution {
+    /// All of an execution that the request itself tells. [`Self::fill_in`] adds what its Action tells.
+    fn draft(&self, request: &Request) -> Execution {
         let order = Order {
-            instance: instance.as_str().into(),
-            action: action.to_string(),
-            platform: Default::default(),
+            instance: request.instance.as_str().into(),
+            action: request.action.to_string(),
+            platform: Platform::default(),
             timeout: self.options.runner.default_timeout,
             is_cacheable: false,
-            priority: *priority,
+            priority: request.priority,
             queued: self.clock.now(),
-            caller: caller.clone(),
-            metadata: metadata.encode_to_vec().into(),
+            caller: request.caller.clone(),
+            metadata: request.metadata.encode_to_vec().into(),
         };
-        let need = Arc::new(Need { instance: instance.clone(), platform: Default::default() });
         Execution {
             id: Uuid::new_v4(),
-            action: *action,
-            need,
+            action: request.action,
+            requirements: Arc::new(Requirements { instance: request.instance.clone(), platform: Platform::default() }),
             order,
-            metadata: metadata.clone(),
-            skips_cache: *skip_cache_lookup,
+            metadata: request.metadata.clone(),
+            skips_cache: request.skip_cache_lookup,
         }
     }
 
-    fn fill_in(&self, Execution { need, order, .. }: &mut Execution, plan: Plan) -> Result<(), Error> {
-        if let Some(timeout) = plan.timeout.filter(|&timeout| timeout > self.options.max_timeout) {
-            let longest = self.options.max_timeout;
-            return Err(Error::Invalid(format!(
-                "the timeout of {timeout:?} is over {longest:?}, which is the setting execution.max_timeout"
-            )));
+    fn fill_in(&self, execution: &mut Execution, plan: ActionPlan) -> Result<(), Error> {
+        let order = &mut execution.order;
+        if let Some(timeout) = plan.timeout {
+            let max_timeout = self.options.max_timeout;
+            if timeout > max_timeout {
+                return Err(Error::Invalid(format!(
+                    "the timeout of {timeout:?} is over {max_timeout:?}, which is the setting execution.max_timeout"
+                )));
+            }
+            order.timeout = timeout;
         }
+        order.is_cacheable = plan.is_cacheable;
         order.platform = plan.platform.required(plan.function, &self.options.ignore_properties);
-        (order.timeout, order.is_cacheable) = (plan.timeout.unwrap_or(order.timeout), plan.is_cacheable);
-        Arc::make_mut(need).platform = order.platform.clone();
+        Arc::make_mut(&mut execution.requirements).platform = order.platform.clone();
         Ok(())
     }
 
-    /// A client may store a failure, which we would run again.
-    async fn cached(&self, execution: &Execution) -> Option<reapi::ActionResult> {
+    /// The action's cached result, unless it is a failure. A client may store a failure, which we would run again.
+    async fn cached_success(&self, execution: &Execution) -> Option<reapi::ActionResult> {
         let hit = self.cache.get_result(&execution.key(), &Inline::default()).await.ok()?;
-        reapi::ActionResult::decode(hit.encoded).ok().filter(|result| result.exit_code == 0)
+        let result = reapi::ActionResult::decode(hit.encoded).ok()?;
+        (result.exit_code == 0).then_some(result)
     }
 
-    /// Joins an identical execution, if there is one and its result is not visible yet.
-    fn enqueue(
-        &self,
-        new: Execution,
-        skip_cache_lookup: bool,
-    ) -> Result<(Followed, Vec<crate::storage::log::Ticket>), Error> {
-        let (owner, metadata, priority) = (self.owner(&new), new.metadata.clone(), new.order.priority);
-        let (state, mut tickets) = (&mut *self.state.lock(), Vec::new());
-        let twin = state.by_action.get(&(new.instance().clone(), new.action)).copied();
-        let twin = twin.filter(|id| !(skip_cache_lookup && matches!(state.jobs[id].stage, Stage::Finishing)));
-        let id = twin.unwrap_or(new.id);
-        if twin.is_some() {
+    async fn answer_at_once(&self, execution: Execution, response: reapi::ExecuteResponse) -> Subscription {
+        self.record(&execution, &response, Answered::AtOnce).await;
+        Subscription::done(execution, response)
+    }
+
+    /// Loads the action. If any of its blobs are missing, asks the upstream cache for them and tries once more.
+    async fn load_or_fetch(&self, execution: &Execution) -> Result<Loaded, Error> {
+        let loaded = self.load(execution.action).await;
+        let is_missing = matches!(loaded, Err(Error::Missing(_)) | Ok(Loaded::MissingInputs(_)));
+        if !is_missing || self.cache.upstream().is_none() {
+            return loaded;
+        }
+        // These are boxed, so that the future of the usual path stays small.
+        Box::pin(self.cache.fetch_action(execution.instance(), execution.action)).await;
+        Box::pin(self.load(execution.action)).await
+    }
+
+    async fn load(&self, digest: Digest) -> Result<Loaded, Error> {
+        let action = read_action(self.cache.local(), digest).await?;
+        match ActionPlan::load(&self.trees, digest.hash.function(), action).await {
+            Ok(plan) => Ok(Loaded::Plan(plan)),
+            Err(Error::Missing(blobs)) => Ok(Loaded::MissingInputs(blobs)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Queues a new execution, or joins an equal one that is in flight.
+    fn enqueue(&self, new: Execution) -> Result<Enqueued, Error> {
+        let owner = self.owner(&new);
+        let metadata = new.metadata.clone();
+        let priority = new.order.priority;
+        let mut tickets = Vec::new();
+
+        let mut scheduler = self.scheduler.lock();
+        let equal = scheduler.find_equal(&new);
+        let id = equal.unwrap_or(new.id);
+        if equal.is_some() {
             self.merged.fetch_add(1, Relaxed);
         } else {
-            self.admit(state, &new)?;
+            self.admit(&scheduler, &new)?;
             tickets.push(journal::write(&self.store, id, &new.order));
-            state.insert(new);
+            scheduler.insert(Arc::new(new));
         }
-        state.add_place(id, owner, priority);
-        self.changed.notify_waiters();
-        let job = state.jobs.get_mut(&id).ok_or(Error::Stopping)?;
-        let (asker, is_new) = job.asker(&metadata.tool_invocation_id);
-        if is_new {
-            tickets.push(self.history.log_request(
-                job.execution.instance().as_str(),
-                &id.to_string(),
-                &metadata,
-                twin.is_none(),
-            ));
+        scheduler.queue_for(id, owner, priority);
+        self.work_changed.notify_waiters();
+
+        let job = scheduler.job_mut(id).ok_or(Error::Stopping)?;
+        let joined = job.subscribe(&metadata.tool_invocation_id);
+        if joined.is_new_requester {
+            let instance = job.execution.instance().as_str();
+            let is_first = equal.is_none();
+            tickets.push(self.history.log_request(instance, &id.to_string(), &metadata, is_first));
         }
-        Ok(((job.execution.clone(), Some(asker), job.progress.subscribe()), tickets))
+        Ok(Enqueued { subscription: joined.subscription, tickets })
     }
 
-    fn admit(&self, state: &State, new: &Execution) -> Result<(), Error> {
-        match &self.refusal {
-            _ if self.stopping.is_cancelled() => Err(Error::Stopping),
-            _ if state.jobs.len() >= MOST_IN_FLIGHT => {
-                Err(Error::Exhausted(format!("{MOST_IN_FLIGHT} executions are in flight, which is the limit")))
-            }
-            Some(why) if !self.is_offered(state, &new.need) => Err(Error::Unmet(why.clone())),
-            _ => Ok(()),
+    /// Checks that there is room for one more execution, and some hope of running it.
+    fn admit(&self, scheduler: &Scheduler, new: &Execution) -> Result<(), Error> {
+        if self.is_stopping() {
+            return Err(Error::Stopping);
         }
+        if scheduler.jobs().len() >= MAX_IN_FLIGHT {
+            return Err(Error::Exhausted(format!("{MAX_IN_FLIGHT} executions are in flight, which is the limit")));
+        }
+        if let Some(why) = &self.slots_error
+            && !scheduler.is_offered(&new.requirements)
+        {
+            return Err(Error::Unmet(why.clone()));
+        }
+        Ok(())
     }
 
-    pub(super) fn owner(&self, Execution { order, metadata, .. }: &Execution) -> Owner {
-        let origin = self.history.origin(&order.caller, Some(metadata), None);
-        let correlated = String::from_utf8_lossy(&metadata.correlated_invocations_id);
+    /// Whose share of the machines an execution counts against: the caller's user, or else its build.
+    pub(super) fn owner(&self, execution: &Execution) -> Owner {
+        let caller = &execution.order.caller;
+        let origin = self.history.origin(caller, Some(&execution.metadata), None);
+        let correlated = String::from_utf8_lossy(&execution.metadata.correlated_invocations_id);
         // Each run of recc is an invocation, named HOST:PID.
         let invocation = origin.invocation_id.split(':').next().unwrap_or_default();
-        let who = [&origin.user, &*correlated, invocation].into_iter().find(|it| !it.is_empty()).unwrap_or_default();
-        format!("{}\0{who}", order.caller).into()
+        let names = [&origin.user, &*correlated, invocation];
+        let who = names.into_iter().find(|name| !name.is_empty()).unwrap_or_default();
+        format!("{caller}\0{who}").into()
     }
 
-    /// `None` unless it is in flight.
+    /// The updates of the execution with this operation name. `None` unless it is in flight.
     pub fn follow(self: &Arc<Self>, name: &str, metadata: &raw::RequestMetadata) -> Option<Updates> {
-        let mut state = self.state.lock();
-        let job = state.named(name)?;
-        let (execution, mut progress) = (job.execution.clone(), job.progress.subscribe());
-        let (asker, _) = job.asker(&history::keepable(metadata).tool_invocation_id);
-        progress.mark_changed();
-        Some(Updates {
-            executions: self.clone(),
-            execution,
-            progress,
-            asker: Some(asker),
-            inline: Inline::default(),
-            is_over: false,
-        })
+        let mut scheduler = self.scheduler.lock();
+        let job = scheduler.job_named(name)?;
+        let joined = job.subscribe(&history::keepable(metadata).tool_invocation_id);
+        Some(Updates::new(self.clone(), joined.subscription, Inline::default()))
     }
 
-    /// `None` unless it is in flight.
+    /// The present state of the execution with this operation name. `None` unless it is in flight.
     pub fn operation(&self, name: &str) -> Option<Operation> {
-        let mut state = self.state.lock();
-        let job = state.named(name)?;
+        let mut scheduler = self.scheduler.lock();
+        let job = scheduler.job_named(name)?;
+        // A client that polls still wants the result.
         job.last_wanted = Instant::now();
-        Some(job.execution.operation(&job.progress.borrow()))
+        Some(to_operation(&job.execution, &job.state.borrow()))
     }
 
-    /// Returns whether it was in flight. If nobody else wants its result, it is over by then. With no `invocation`
-    /// it ends whoever wants it.
+    /// Ends the wait of `invocation`, or of everybody if there is none. If nobody else wants the result, the execution is
+    /// over when this returns. Returns whether it was in flight.
     pub async fn cancel(self: &Arc<Self>, name: &str, invocation: Option<&Bytes>) -> bool {
-        let mut progress = {
-            let state = &mut *self.state.lock();
-            let Some(job) = state.named(name) else { return false };
-            if invocation.is_some_and(|invocation| job.withdraw(invocation)) {
+        let mut state = {
+            let mut scheduler = self.scheduler.lock();
+            let Some(job) = scheduler.job_named(name) else { return false };
+            if let Some(invocation) = invocation
+                && job.withdraw_requester(invocation) == Withdrawal::OthersRemain
+            {
                 return true;
             }
-            let (id, progress) = (job.execution.id, job.progress.subscribe());
-            self.abort(state, id, cancelled());
-            progress
+            let id = job.execution.id;
+            let state = job.state.subscribe();
+            scheduler.abort(id, cancelled_status(), self);
+            state
         };
-        let _ = progress.wait_for(|progress| matches!(progress, Progress::Done(_))).await;
+        let _ = state.wait_for(|state| matches!(state, ExecutionState::Done(_))).await;
         true
     }
 
-    /// The queued or the running ones.
+    /// The queued or the running executions of an instance.
     pub fn in_flight(&self, instance: &str, running: bool) -> Vec<history::InFlight> {
-        let state = self.state.lock();
-        let is_wanted =
-            |job: &&Job| job.execution.instance().as_str() == instance && matches!(job.stage, Stage::Queued) != running;
-        let jobs = state.jobs.values().filter(is_wanted);
-        jobs.map(|Job { execution, .. }| history::InFlight { queued: execution.order.queued, id: execution.id })
-            .collect()
-    }
-}
-
-type Followed = (Arc<Execution>, Option<Arc<Asker>>, watch::Receiver<Progress>);
-
-impl State {
-    /// It has no place in the queue yet.
-    pub fn insert(&mut self, execution: Execution) {
-        if execution.order.is_cacheable {
-            self.by_action.insert((execution.instance().clone(), execution.action), execution.id);
+        let scheduler = self.scheduler.lock();
+        let mut found = Vec::new();
+        for job in scheduler.jobs() {
+            if job.execution.instance().as_str() == instance && job.is_queued() != running {
+                found.push(history::InFlight { queued: job.execution.order.queued, id: job.execution.id });
+            }
         }
-        self.jobs.insert(execution.id, Job::new(execution.into()));
-    }
-
-    /// `name` is `[INSTANCE/]executions/ID`, or an id alone. Without an instance it is looked for in all.
-    fn named(&mut self, name: &str) -> Option<&mut Job> {
-        let (list, id) = name.rsplit_once('/').unwrap_or(("executions", name));
-        let (instance, list) = list.rsplit_once('/').unwrap_or(("", list));
-        let job = self.jobs.get_mut(&Uuid::try_parse(id).ok()?)?;
-        (list == "executions" && ["", job.execution.instance().as_str()].contains(&instance.trim_matches('/')))
-            .then_some(job)
+        found
     }
 }

@@ -1,142 +1,152 @@
-//! Turns the tree in a slot's folder into the next one, touching only what differs. It waits for the disk.
+//! Turns the input tree in a slot's directory into the next one, touching only what differs. It waits for the disk.
 
+use super::context::SlotContext;
 use crate::base::disk;
 use crate::base::files::{self, AtPath};
 use crate::base::size::{MIB, Size};
 use crate::cache::Cache;
-use crate::execution::Error;
-use crate::execution::inputs::{File, Folder, Node};
+use crate::execution::error::Error;
+use crate::execution::inputs::{InputDirectory, InputEntry, InputFile, InputNode, find_entry};
 use crate::execution::sandbox::Identity;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, Timespec, Timestamps};
+use std::fs::File;
 use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
-/// 2000-01-01. With the time of staging, tools such as make would act on what ran before.
-const USUAL_TIME: (i64, i32) = (946_684_800, 0);
-/// The disk's free space is looked at after each this many bytes.
-const ROOM_STEP: u64 = 8 * MIB;
-const BLOCK: u64 = 4096;
+/// The time of an input that names none: 2000-01-01. With the time of staging, tools such as make would act on what ran
+/// before.
+const DEFAULT_MTIME: prost_types::Timestamp = prost_types::Timestamp { seconds: 946_684_800, nanos: 0 };
+/// The disk's free space and the cancellation are checked each time that this many more bytes have been written.
+const CHECK_INTERVAL_BYTES: u64 = 8 * MIB;
+/// What each entry counts for, beyond its content.
+const ENTRY_BYTES: u64 = 4096;
 
-pub struct Stage<'a> {
+pub struct Stager<'a> {
     cache: &'a Arc<Cache>,
     identity: Identity,
     cancel: &'a CancellationToken,
-    place: &'a Path,
-    /// Paths are relative to this, since the whole could be too long.
+    destination: &'a Path,
+    /// The open destination. Paths are relative to it, since the whole could be too long.
     root: OwnedFd,
+    /// The bytes that have been written since the last check.
     unchecked_bytes: u64,
 }
 
-impl<'a> Stage<'a> {
-    /// `old` is what `place` holds, if that is known. After an error it is not.
+impl<'a> Stager<'a> {
+    /// Makes `destination` hold the tree `new`. `old` is what it holds now, if that is known. After an error it is not.
     pub async fn update(
-        cache: &'a Arc<Cache>,
-        identity: Identity,
+        context: &'a SlotContext,
         cancel: &'a CancellationToken,
-        place: &'a Path,
-        old: Option<&Folder>,
-        new: &Folder,
+        destination: &'a Path,
+        old: Option<&InputDirectory>,
+        new: &InputDirectory,
     ) -> Result<(), Error> {
-        if old.is_some_and(|old| old.digest == new.digest) {
-            return Ok(());
-        }
-        if old.is_none() {
-            files::remove_tree(place)?;
-            identity.create_directory(CWD, place).at(place)?;
-        }
-        let root = files::open_folder(CWD, place).at(place)?;
-        Self { cache, identity, cancel, place, root, unchecked_bytes: 0 }.folder(PathBuf::new(), old, new).await
+        let identity = context.setup.identity();
+        let old_entries = match old {
+            Some(old) if old.digest == new.digest => return Ok(()),
+            Some(old) => &old.entries[..],
+            None => {
+                files::remove_tree(destination)?;
+                identity.create_directory(CWD, destination).at(destination)?;
+                &[]
+            }
+        };
+        let root = files::open_folder(CWD, destination).at(destination)?;
+        let mut stager = Self { cache: &context.trees.cache, identity, cancel, destination, root, unchecked_bytes: 0 };
+        stager.update_directory(PathBuf::new(), old_entries, &new.entries).await
     }
 
-    async fn folder(&mut self, path: PathBuf, old: Option<&Folder>, new: &Folder) -> Result<(), Error> {
-        let old = old.map_or(&[][..], |old| &old.entries);
-        for (name, node) in
-            old.iter().filter(|(name, node)| !find(&new.entries, name).is_some_and(|new| stays(node, new)))
-        {
-            self.remove(&path.join(&**name), node)?;
+    async fn update_directory(&mut self, path: PathBuf, old: &[InputEntry], new: &[InputEntry]) -> Result<(), Error> {
+        for entry in old {
+            let stays = find_entry(new, &entry.name).is_some_and(|new_node| can_stay(&entry.node, new_node));
+            if !stays {
+                self.remove(&path.join(&*entry.name), &entry.node)?;
+            }
         }
-        for (name, node) in &new.entries {
-            match (find(old, name).filter(|old| stays(old, node)), node) {
-                (None, _) => self.create(path.join(&**name), node).await?,
-                (Some(Node::Folder(old)), Node::Folder(new)) if old.digest != new.digest => {
-                    Box::pin(self.folder(path.join(&**name), Some(old), new)).await?
+        for entry in new {
+            let kept = find_entry(old, &entry.name).filter(|old_node| can_stay(old_node, &entry.node));
+            match (kept, &entry.node) {
+                (None, node) => self.create(path.join(&*entry.name), node).await?,
+                (Some(InputNode::Directory(old)), InputNode::Directory(new)) if old.digest != new.digest => {
+                    Box::pin(self.update_directory(path.join(&*entry.name), &old.entries, &new.entries)).await?;
                 }
-                _ => {}
+                (Some(_), _) => {}
             }
         }
         Ok(())
     }
 
-    fn remove(&self, path: &Path, node: &Node) -> Result<(), Error> {
+    fn remove(&self, path: &Path, node: &InputNode) -> Result<(), Error> {
         let mut flags = AtFlags::empty();
-        if let Node::Folder(folder) = node {
-            folder.entries.iter().try_for_each(|(name, node)| self.remove(&path.join(&**name), node))?;
+        if let InputNode::Directory(directory) = node {
+            for entry in &directory.entries {
+                self.remove(&path.join(&*entry.name), &entry.node)?;
+            }
             flags = AtFlags::REMOVEDIR;
         }
-        Ok(rustix::fs::unlinkat(&self.root, path, flags).at(path)?)
+        rustix::fs::unlinkat(&self.root, path, flags).at(path)?;
+        Ok(())
     }
 
-    async fn create(&mut self, path: PathBuf, node: &Node) -> Result<(), Error> {
-        self.require_room(BLOCK)?;
+    async fn create(&mut self, path: PathBuf, node: &InputNode) -> Result<(), Error> {
+        self.require_room(ENTRY_BYTES)?;
         match node {
-            Node::File(file) => self.write(&path, file).await?,
-            Node::Link(target) => rustix::fs::symlinkat(&**target, &self.root, &path).at(&path)?,
-            Node::Folder(folder) => {
+            InputNode::File(file) => self.write_file(&path, file).await?,
+            InputNode::Link(target) => rustix::fs::symlinkat(&**target, &self.root, &path).at(&path)?,
+            InputNode::Directory(directory) => {
                 self.identity.create_directory(&self.root, &path).at(&path)?;
-                return Box::pin(self.folder(path, None, folder)).await;
+                return Box::pin(self.update_directory(path, &[], &directory.entries)).await;
             }
         }
-        Ok(self.identity.take_ownership(&self.root, &path).at(&path)?)
+        self.identity.take_ownership(&self.root, &path).at(&path)?;
+        Ok(())
     }
 
-    async fn write(&mut self, path: &Path, File { digest, mode, modified }: &File) -> Result<(), Error> {
-        let mut content = self.cache.open_plain(digest).await.map_err(|error| Error::reading(*digest, error))?;
+    async fn write_file(&mut self, path: &Path, input: &InputFile) -> Result<(), Error> {
+        let read_error = |error| Error::reading(input.digest, error);
+        let mut content = self.cache.open_plain(&input.digest).await.map_err(read_error)?;
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mut file = std::fs::File::from(rustix::fs::openat(&self.root, path, flags, Mode::RUSR).at(path)?);
-        while let Some(piece) = content.next().await.map_err(|error| Error::reading(*digest, error))? {
+        let mut file = File::from(rustix::fs::openat(&self.root, path, flags, Mode::RUSR).at(path)?);
+        while let Some(piece) = content.next().await.map_err(read_error)? {
             self.require_room(piece.len() as u64)?;
             file.write_all(&piece).at(path)?;
         }
-        let (seconds, nanoseconds) = modified.unwrap_or(USUAL_TIME);
-        let time = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
+        let modified = input.modified.unwrap_or(DEFAULT_MTIME);
+        let time = Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanos.into() };
         rustix::fs::futimens(&file, &Timestamps { last_access: time, last_modification: time }).at(path)?;
-        Ok(rustix::fs::fchmod(&file, Mode::from_raw_mode(*mode)).at(path)?)
+        rustix::fs::fchmod(&file, Mode::from_raw_mode(input.mode)).at(path)?;
+        Ok(())
     }
 
-    /// The last part of the disk is the event log's.
+    /// Counts bytes that are about to be written. Fails if the action is cancelled, or if the disk is down to its last
+    /// part, which is kept for the event log.
     fn require_room(&mut self, bytes: u64) -> Result<(), Error> {
         self.unchecked_bytes += bytes;
-        if self.unchecked_bytes < ROOM_STEP {
+        if self.unchecked_bytes < CHECK_INTERVAL_BYTES {
             return Ok(());
         }
         self.unchecked_bytes = 0;
         if self.cancel.is_cancelled() {
             return Err(Error::Stopping);
         }
-        let capacity = disk::capacity(self.place)?;
+        let capacity = disk::capacity(self.destination)?;
         if capacity.free < capacity.floor() / 2 {
-            return Err(Error::Exhausted(format!(
-                "the disk has {} left, too little for the inputs",
-                Size(capacity.free)
-            )));
+            let free = Size(capacity.free);
+            return Err(Error::Exhausted(format!("the disk has {free} left, too little for the inputs")));
         }
         Ok(())
     }
 }
 
-fn find<'a>(entries: &'a [(Box<str>, Node)], name: &str) -> Option<&'a Node> {
-    entries.binary_search_by(|(known, _)| (**known).cmp(name)).ok().map(|place| &entries[place].1)
-}
-
-/// A folder stays even if its content changes.
-fn stays(old: &Node, new: &Node) -> bool {
+/// Whether what is on disk for `old` can stay for `new`. A directory stays even if its content changes.
+fn can_stay(old: &InputNode, new: &InputNode) -> bool {
     match (old, new) {
-        (Node::File(old), Node::File(new)) => old == new,
-        (Node::Link(old), Node::Link(new)) => old == new,
-        (Node::Folder(_), Node::Folder(_)) => true,
+        (InputNode::File(old), InputNode::File(new)) => old == new,
+        (InputNode::Link(old), InputNode::Link(new)) => old == new,
+        (InputNode::Directory(_), InputNode::Directory(_)) => true,
         _ => false,
     }
 }
