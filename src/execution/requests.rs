@@ -5,7 +5,7 @@ use super::conclusion::Answered;
 use super::error::Error;
 use super::journal::{self, Order};
 use super::platform::{Platform, Requirements};
-use super::scheduler::{Execution, ExecutionState, Owner, Scheduler, Subscription, Withdrawal};
+use super::scheduler::{Execution, ExecutionState, Job, Owner, Scheduler, Subscription, Withdrawal};
 use super::service::Executions;
 use super::updates::{Updates, cancelled_status, to_operation};
 use crate::cache::{Digest, Inline, Instance};
@@ -255,12 +255,21 @@ impl Executions {
         true
     }
 
-    /// The queued or the running executions of an instance.
-    pub fn in_flight(&self, instance: &str, running: bool) -> Vec<history::InFlight> {
+    /// The executions of an instance that wait in the queue.
+    pub fn queued(&self, instance: &str) -> Vec<history::InFlight> {
+        self.in_flight(instance, Job::is_queued)
+    }
+
+    /// The executions of an instance that run, or whose result is being stored.
+    pub fn running(&self, instance: &str) -> Vec<history::InFlight> {
+        self.in_flight(instance, |job| !job.is_queued())
+    }
+
+    fn in_flight(&self, instance: &str, is_wanted: fn(&Job) -> bool) -> Vec<history::InFlight> {
         let scheduler = self.scheduler.lock();
         let mut found = Vec::new();
         for job in scheduler.jobs() {
-            if job.execution.instance().as_str() == instance && job.is_queued() != running {
+            if job.execution.instance().as_str() == instance && is_wanted(job) {
                 found.push(history::InFlight { queued: job.execution.order.queued, id: job.execution.id });
             }
         }

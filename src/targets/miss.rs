@@ -5,7 +5,7 @@ use super::analyser_output::{AnalysisOutcome, BuiltTarget};
 use super::key::{RepositoryGraph, TargetKey, check_dispatch};
 use super::serving::{Outcome, Request, request_metadata};
 use super::sources::{Generation, UpwardLinks, objects_directory};
-use super::table::{Built, Fact};
+use super::table::{Fact, StoredTarget};
 use super::{Error, Targets};
 use crate::base::background::blocking;
 use crate::base::git::Kind;
@@ -176,7 +176,7 @@ impl Targets {
     /// Puts a target's value in the CAS, and its row in the table.
     async fn remember(&self, request: &Request, target: BuiltTarget, expenses: Vec<u8>) -> Result<Outcome, Error> {
         let value = self.put_blob(request.mode, target.value).await?;
-        let built = Built { value: value.to_string(), label: history::label(target.label), expenses };
+        let built = StoredTarget { value: value.to_string(), label: history::label(target.label), expenses };
         if let Err(error) = self.table.put(request.row_key(&target.key), Fact::Target(built)).outcome().await {
             tracing::warn!(%error, "cannot cache a target");
         }

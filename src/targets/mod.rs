@@ -44,7 +44,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use table::Table;
+use table::TargetTable;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
@@ -90,7 +90,7 @@ pub struct Targets {
     clock: Clock,
     options: Options,
     endpoint: Option<Endpoint>,
-    table: Arc<Table>,
+    table: Arc<TargetTable>,
     /// Removes the table's unused rows.
     sweeper: Task,
     git: GitStore,
@@ -98,7 +98,7 @@ pub struct Targets {
     source_permits: Arc<Semaphore>,
     archive_permits: Arc<Semaphore>,
     /// The builds under way, which equal requests share.
-    builds: Flights<table::Key, Result<Outcome, Error>>,
+    builds: Flights<table::RowKey, Result<Outcome, Error>>,
     stopping: CancellationToken,
     hits: AtomicU64,
     misses: AtomicU64,
@@ -108,7 +108,7 @@ impl Targets {
     /// Opens the targets that are kept in `directory`, which is not made until it is needed.
     pub fn open(parts: Parts, directory: &Path, options: Options) -> std::io::Result<Arc<Self>> {
         let Parts { cache, history, store, clock, endpoint, visitors } = parts;
-        let table = Arc::new(Table::new(store, clock.clone()));
+        let table = Arc::new(TargetTable::new(store, clock.clone()));
         let swept = table.clone();
         let sweeper = Task::spawn("target-sweep", table::SWEEP_PERIOD, Notifier::default(), move || swept.sweep())?;
         let git = GitStore::new(directory.join("git"), options.max_size);

@@ -1,7 +1,7 @@
 //! Source trees by commit, archive or list of files. A tree that is given out can be used as a root.
 
 use super::sources::{Format, GitObject, Links, Sources, TreeBuilder, UpwardLinks};
-use super::table::{Fact, Key};
+use super::table::{Fact, RowKey};
 use super::{Error, Mode, Targets};
 use crate::base::git::{self, Id, Kind};
 use crate::base::text::quote;
@@ -32,28 +32,28 @@ pub struct PlacedObject {
 }
 
 /// The table's key for the tree of an unpacked archive. Its words are part of the stored format.
-fn unpacked_key(content: Id, format: Format) -> Key {
+fn unpacked_key(content: Id, format: Format) -> RowKey {
     let format = match format {
         Format::Tar => "tar",
         Format::Zip => "zip",
     };
-    Key::of([format, &content.to_string()])
+    RowKey::of([format, &content.to_string()])
 }
 
 /// The table's key for a tree whose links have been resolved. Its words are part of the stored format.
-fn resolved_key(tree: Id, links: Links) -> Key {
+fn resolved_key(tree: Id, links: Links) -> RowKey {
     let rule = match links {
         Links::Keep => "keep",
         Links::Drop => "drop",
         Links::ReplaceUpwards => "upwards",
         Links::ReplaceAll => "all",
     };
-    Key::of([rule, &tree.to_string()])
+    RowKey::of([rule, &tree.to_string()])
 }
 
 impl Sources<'_> {
     /// The tree that `make` gave the last time, if we still have it. Else calls `make`, and remembers its tree.
-    fn cached_tree(&mut self, key: Key, make: impl FnOnce(&mut Self) -> Result<Id, Error>) -> Result<Id, Error> {
+    fn cached_tree(&mut self, key: RowKey, make: impl FnOnce(&mut Self) -> Result<Id, Error>) -> Result<Id, Error> {
         if let Some(Fact::Tree(tree)) = self.targets.table.get(key)? {
             match self.keep(tree) {
                 Ok(()) => return Ok(tree),

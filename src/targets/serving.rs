@@ -2,7 +2,7 @@
 
 use super::roots::PlacedObject;
 use super::sources::GitObject;
-use super::table::{Built, Fact, Key};
+use super::table::{Fact, RowKey, StoredTarget};
 use super::value::{StagedArtifact, TargetValue};
 use super::{Error, Mode, Targets};
 use crate::access::{Caller, Need};
@@ -48,18 +48,18 @@ pub enum Outcome {
 
 /// A target whose value and artifacts are all in the CAS.
 pub struct CachedTarget {
-    pub built: Built,
+    pub built: StoredTarget,
     pub value: Digest,
 }
 
 impl Request {
     /// The table's key for the target whose cache key has the hash `key_hash`. The request's dispatch list and properties
     /// are part of it, since they can change the value.
-    pub(super) fn row_key(&self, key_hash: &Hash) -> Key {
+    pub(super) fn row_key(&self, key_hash: &Hash) -> RowKey {
         let key_hash = key_hash.hex();
         let dispatch_hash = self.dispatch.map(|digest| digest.hash.hex()).unwrap_or_default();
         let properties = self.properties.iter().flat_map(|(name, value)| [name.as_str(), value]);
-        Key::of(["target", &key_hash, &dispatch_hash].into_iter().chain(properties))
+        RowKey::of(["target", &key_hash, &dispatch_hash].into_iter().chain(properties))
     }
 }
 
@@ -125,7 +125,7 @@ impl Targets {
     }
 
     /// Notes a hit in the history, with the expenses that it has avoided. The hits of one day count as one invocation.
-    fn record_hit(&self, key: &Digest, built: Built) {
+    fn record_hit(&self, key: &Digest, built: StoredTarget) {
         let today = date((self.clock.now().as_secs() / DAY.as_secs()) as u32);
         let metadata = request_metadata(format!("just-serve-{today}"), &built.label, MNEMONIC);
         let Some(recorder) = self.history.recorder("", &metadata) else { return };
@@ -145,7 +145,7 @@ impl Targets {
     }
 
     /// Looks a target up in the table and the CAS. A hit renews all blobs that the value names.
-    pub(super) async fn look_up(&self, mode: Mode, row_key: Key) -> Result<Option<CachedTarget>, Error> {
+    pub(super) async fn look_up(&self, mode: Mode, row_key: RowKey) -> Result<Option<CachedTarget>, Error> {
         let table = self.table.clone();
         let Some(Fact::Target(built)) = blocking(move || table.get(row_key)).await? else { return Ok(None) };
         let Ok(value) = built.value.parse() else { return Ok(None) };

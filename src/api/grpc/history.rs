@@ -33,7 +33,9 @@ pub async fn list_operations(
     request: ListOperationsRequest,
 ) -> Result<ListOperationsResponse, Status> {
     let executions = api.executions.clone();
-    let in_flight = Box::new(move |instance: &str, running| executions.in_flight(instance, running));
+    let in_flight = Box::new(
+        move |instance: &str, running| if running { executions.running(instance) } else { executions.queued(instance) },
+    );
     let (instance, page) = api.history.list(request, in_flight).await?;
     call.record_invocation(&api, &instance);
     Ok(page)

@@ -23,7 +23,7 @@ mod tests;
 mod workers;
 
 pub use deadlines::STALL_TIMEOUT;
-pub use job::{AttemptStart, Execution, ExecutionState, Subscription, Withdrawal, WorkerLease};
+pub use job::{AttemptStart, Execution, ExecutionState, Job, Subscription, Withdrawal, WorkerLease};
 pub use machine::{Effects, Scheduler, SchedulerOptions};
 pub use queue::Owner;
 pub use session::{CAPACITY_CONFIG, WorkerSession};
