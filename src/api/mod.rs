@@ -24,6 +24,7 @@ use crate::execution::Executions;
 use crate::history::History;
 use crate::insight::build_events::BuildEvents;
 use crate::insight::why::Why;
+use crate::insight::{self, Insight};
 use crate::partitions::Partitions;
 use crate::queue::Queue;
 use crate::storage::log::Store;
@@ -56,7 +57,8 @@ pub struct OtherMode;
 /// What every handler is given: the domains, and the state that belongs to the protocols themselves.
 pub struct Api {
     domains: Domains,
-    pages: web::Pages,
+    insight: Insight,
+    sessions: web::Sessions,
     /// Held while a backup is made, so that there is only one at a time.
     backup_lock: Arc<tokio::sync::Mutex<()>>,
     /// Stopping these tasks also ends the streams that would otherwise stay open for ever.
@@ -83,9 +85,18 @@ impl Api {
         let tasks = Supervisor::default();
         let reporter = standard.stall_reporter(domains.executions.stalled());
         tasks.keep_running("health", move || reporter.clone().run());
+        let sources = insight::Sources {
+            cache: domains.cache.local().clone(),
+            history: domains.history.clone(),
+            executions: domains.executions.clone(),
+            queue: domains.queue.clone(),
+            build_events: domains.build_events.clone(),
+            why: domains.why.clone(),
+        };
         Ok(Self {
             domains,
-            pages: web::Pages::default(),
+            insight: Insight::new(sources, tasks.clone()),
+            sessions: web::Sessions::default(),
             backup_lock: Arc::default(),
             tasks,
             memory,

@@ -105,16 +105,31 @@ impl From<partitions::Error> for Status {
     }
 }
 
+fn history_code(error: &history::Error) -> Code {
+    use history::Error::*;
+    match error {
+        Invalid(_) => Code::InvalidArgument,
+        OutOfRange(_) => Code::OutOfRange,
+        NotFound(_) => Code::NotFound,
+        TooLarge(_) => Code::ResourceExhausted,
+        Sql(error) => sql_code(error),
+        Store(error) => store_code(error),
+    }
+}
+
 impl From<history::Error> for Status {
     fn from(error: history::Error) -> Self {
-        use history::Error::*;
+        Self::new(history_code(&error), error.to_string())
+    }
+}
+
+impl From<insight::Error> for Status {
+    fn from(error: insight::Error) -> Self {
+        use insight::Error::*;
         let code = match &error {
-            Invalid(_) => Code::InvalidArgument,
-            OutOfRange(_) => Code::OutOfRange,
-            NotFound(_) => Code::NotFound,
-            TooLarge(_) => Code::ResourceExhausted,
-            Sql(error) => sql_code(error),
-            Store(error) => store_code(error),
+            NoBuild(_) | NoAction(_) | NoBlob(_) => Code::NotFound,
+            Cache(error) => cache_code(error),
+            History(error) => history_code(error),
         };
         Self::new(code, error.to_string())
     }

@@ -1,256 +1,146 @@
 //! The list of builds.
 
-use super::show::{self, Link};
-use super::{Page, Shown, Visit};
-use crate::access::Need;
-use crate::api::Api;
-use crate::history;
+use super::layout::Section;
+use super::link::Link;
+use super::{Page, PageRequest, PageResult, format, setup, widgets};
+use crate::insight::{Build, BuildFilter, BuildList, BuildStatus};
 use maud::{Markup, html};
-use rusqlite::{Connection, OptionalExtension, Row, named_params};
 
-const ROWS: usize = 50;
-/// One page looks no further, so that a rare filter is as quick as a common one.
-const SEARCHED: i64 = 10_000;
-const STATUSES: [&str; 6] = ["succeeded", "failed", "interrupted", "running", "disconnected", "no events"];
+pub const BUILDS_PER_PAGE: usize = 50;
 
-pub const COLUMNS: &str = "i.id, i.first_sequence, i.correlated_id, i.uri, i.tool, coalesce(i.username, o.username),
-    coalesce(i.host, o.host), coalesce(o.started_at, i.first_seen), o.command, o.patterns, o.exit_code, o.exit_name, o.message,
-    coalesce(o.duration_seconds, max(0, unixepoch(i.last_seen, 'subsec') - unixepoch(coalesce(o.started_at, i.first_seen), 'subsec'))),
-    o.invocation_id IS NOT NULL, sum(j.hits), sum(j.misses), sum(j.executions)";
-/// An invocation has a row for each instance that it used.
-pub const TABLES: &str =
-    "invocations i LEFT JOIN invocation_outcomes o ON o.invocation_id = i.id JOIN invocations j ON j.id = i.id";
-
-pub struct Build {
-    pub id: String,
-    sequence: i64,
-    pub correlated: String,
-    pub uri: String,
-    pub tool: String,
-    pub user: String,
-    pub host: String,
-    pub started: String,
-    pub command: String,
-    pub patterns: String,
-    pub exit_code: Option<i64>,
-    pub exit_name: String,
-    pub message: String,
-    pub seconds: f64,
-    pub has_events: bool,
-    pub hits: u64,
-    pub misses: u64,
-    pub executions: u64,
-}
-
-impl Build {
-    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let text = |column| row.get::<_, Option<String>>(column).map(Option::unwrap_or_default);
-        let count = |column| row.get::<_, i64>(column).map(|count| count.max(0) as u64);
-        Ok(Self {
-            id: text(0)?,
-            sequence: row.get(1)?,
-            correlated: text(2)?,
-            uri: text(3)?,
-            tool: text(4)?,
-            user: text(5)?,
-            host: text(6)?,
-            started: text(7)?,
-            command: text(8)?,
-            patterns: text(9)?,
-            exit_code: row.get(10)?,
-            exit_name: text(11)?,
-            message: text(12)?,
-            seconds: row.get::<_, Option<f64>>(13)?.unwrap_or(0.0),
-            has_events: row.get(14)?,
-            hits: count(15)?,
-            misses: count(16)?,
-            executions: count(17)?,
-        })
-    }
-
-    pub fn status(&self, api: &Api) -> &'static str {
-        match self.exit_code {
-            Some(0) => "succeeded",
-            Some(8) => "interrupted",
-            Some(_) => "failed",
-            None if !self.has_events => "no events",
-            None if api.build_events.is_connected(&self.id) => "running",
-            None => "disconnected",
-        }
-    }
-
-    pub fn title(&self) -> String {
-        let tool = if self.tool.is_empty() && self.has_events { "bazel" } else { &self.tool };
-        let words: Vec<_> = [tool, &self.command, &self.patterns].into_iter().filter(|word| !word.is_empty()).collect();
-        if words.is_empty() { self.id.clone() } else { words.join(" ") }
-    }
-
-    /// The queued build that it ran for. Our agent says so in the URI.
-    pub fn queued_build(&self) -> Option<&str> {
-        self.uri.strip_prefix("buildyard://")?.split_once("/builds/")?.1.split(['?', '#']).next()
-    }
-}
-
-#[derive(Default)]
-pub struct Filter {
-    pub user: String,
-    pub host: String,
-    pub status: String,
-    pub correlated: String,
-    /// Index scopes with their values.
-    pub scopes: Vec<(String, String)>,
-    pub before: Option<i64>,
-}
-
-/// The newest first, and where the search may go on.
-pub fn find(api: &Api, connection: &Connection, filter: &Filter) -> rusqlite::Result<(Vec<Build>, Option<i64>)> {
-    let before = filter.before.unwrap_or(i64::MAX);
-    let (index, group) =
-        if filter.correlated.is_empty() { ("age", "?2 = ''") } else { ("correlation", "correlated_id = ?2") };
-    let source = format!("invocations i INDEXED BY invocations_by_{index}");
-    let query = format!(
-        "SELECT first_sequence FROM {source} WHERE first_sequence < ?1 AND {group} ORDER BY 1 DESC LIMIT 1 OFFSET {SEARCHED}"
-    );
-    let end: Option<i64> = connection.query_row(&query, (before, &filter.correlated), |row| row.get(0)).optional()?;
-    let query = format!(
-        "SELECT i.id, i.instance FROM {source} LEFT JOIN invocation_outcomes o ON o.invocation_id = i.id
-         WHERE first_sequence < :before AND first_sequence >= :end AND {}
-         AND (:user IN ('', i.username, o.username) OR instr(scopes, :user) AND :user IN (SELECT value FROM json_each(scopes, '$.username')))
-         AND (:host IN ('', i.host, o.host) OR instr(scopes, :host) AND :host IN (SELECT value FROM json_each(scopes, '$.host')))
-         AND (:scopes = '{{}}' OR scopes != '{{}}' AND NOT EXISTS (SELECT 1 FROM json_each(:scopes) wanted WHERE wanted.value NOT IN
-             (SELECT value FROM json_each(scopes, '$.' || json_quote(wanted.key)))))
-         AND CASE :status WHEN '' THEN 1 WHEN 'succeeded' THEN exit_code = 0 WHEN 'interrupted' THEN exit_code = 8
-             WHEN 'failed' THEN exit_code NOT IN (0, 8) WHEN 'no events' THEN o.invocation_id IS NULL
-             ELSE o.invocation_id IS NOT NULL AND exit_code IS NULL END
-         ORDER BY first_sequence DESC",
-        group.replace("?2", ":correlated")
-    );
-    let scopes = serde_json::Value::Object(
-        filter.scopes.iter().map(|(name, value)| (name.clone(), value.as_str().into())).collect(),
-    );
-    let parameters = named_params! {
-        ":before": before, ":end": end.unwrap_or(0), ":correlated": filter.correlated, ":user": filter.user,
-        ":host": filter.host, ":scopes": scopes.to_string(), ":status": filter.status,
+pub async fn list_page(request: &PageRequest) -> PageResult {
+    let list = match filter(request) {
+        Some(filter) => request.insight().builds(filter, BUILDS_PER_PAGE).await?,
+        None => BuildList::default(),
     };
-    let mut one = connection.prepare(&format!("SELECT {COLUMNS} FROM {TABLES} WHERE i.id = ? AND i.instance = ?"))?;
-    let (mut candidates, mut builds) = (connection.prepare(&query)?, Vec::<Build>::new());
-    for key in candidates.query_map(parameters, |row| <(String, String)>::try_from(row))? {
-        let key = key?;
-        if filter.status == "running" && !api.build_events.is_connected(&key.0) {
-            continue;
+    let is_unfiltered = !request.has_parameters();
+    let content = if list.builds.is_empty() && is_unfiltered {
+        html! {
+            h1 { "No builds yet" }
+            (setup::instructions(request))
         }
-        let build = one.query_row(key, Build::read)?;
-        if ["", build.status(api)].contains(&filter.status.as_str()) && builds.iter().all(|other| other.id != build.id)
-        {
-            builds.push(build);
+    } else {
+        html! {
+            h1 { "Builds" }
+            (filter_form(request))
+            (results(request, &list))
         }
-        if builds.len() > ROWS {
-            builds.pop();
-            let next = builds.last().map(|last| last.sequence);
-            return Ok((builds, next));
-        }
-    }
-    Ok((builds, end))
+    };
+    let is_live = is_unfiltered || list.builds.iter().any(|build| build.status == BuildStatus::Running);
+    Ok(Page { is_live, ..Page::new("Builds", Section::BUILDS, content) }.into())
 }
 
-/// Those of one correlated id stand together, where the newest of them does.
-pub fn table(api: &Api, builds: &[Build]) -> Markup {
+/// The filter that the parameters give. `None` if they name a status that no build can have.
+fn filter(request: &PageRequest) -> Option<BuildFilter> {
+    let trimmed = |name: &str| request.parameter(name).trim().to_owned();
+    let status = match request.parameter("status").trim() {
+        "" => None,
+        name => Some(BuildStatus::from_name(name)?),
+    };
+    let scopes = request.insight().filter_scopes().into_iter();
+    Some(BuildFilter {
+        user: trimmed("user"),
+        host: trimmed("host"),
+        status,
+        correlated_id: trimmed("correlated"),
+        scopes: scopes.map(|scope| (scope.into(), trimmed(&scope_parameter(scope)))).collect(),
+        before: request.parameter("before").parse().ok(),
+    })
+}
+
+fn scope_parameter(scope: &str) -> String {
+    format!("scope.{scope}")
+}
+
+fn filter_form(request: &PageRequest) -> Markup {
+    html! {
+        form.filters action="/ui/builds" {
+            (widgets::text_field(request, "user", "User"))
+            (widgets::text_field(request, "host", "Host"))
+            @for scope in request.insight().filter_scopes() {
+                (widgets::text_field(request, &scope_parameter(scope), scope))
+            }
+            (widgets::choice(request, "status", "Status", &BuildStatus::ALL.map(BuildStatus::name)))
+            (widgets::text_field(request, "correlated", "Correlated id"))
+            button { "Filter" }
+            @if request.has_parameters() { a href="/ui/builds" { "Clear" } }
+        }
+    }
+}
+
+fn results(request: &PageRequest, list: &BuildList) -> Markup {
+    let cursor = list.next.map(|next| next.to_string()).unwrap_or_default();
+    html! {
+        @if !list.builds.is_empty() {
+            (table(&list.builds))
+        } @else if list.next.is_some() {
+            (widgets::empty_state("None of the 10,000 builds that were searched matches. Older ones may."))
+        } @else {
+            (widgets::empty_state("No build matches."))
+        }
+        (widgets::cursor_pager(request, "before", &cursor, "Older"))
+    }
+}
+
+/// A table of builds, in which those of one correlated id stand together, where the first of them does.
+pub fn table(builds: &[Build]) -> Markup {
+    let headings = ["Status", "Build", "User", "Host", "Started", "#Duration", "#Cache hits", "#Executed"];
+    widgets::table(&headings, group_by_correlated_id(builds).iter().map(|group| group_rows(group)))
+}
+
+/// No group is empty. A build without a correlated id is a group by itself.
+fn group_by_correlated_id(builds: &[Build]) -> Vec<Vec<&Build>> {
     let mut groups = Vec::<Vec<&Build>>::new();
     for build in builds {
-        match groups.iter_mut().find(|group| !build.correlated.is_empty() && group[0].correlated == build.correlated) {
-            Some(group) => group.push(build),
-            None => groups.push(vec![build]),
+        match groups.iter_mut().find(|group| group[0].correlated_id == build.correlated_id) {
+            Some(group) if !build.correlated_id.is_empty() => group.push(build),
+            _ => groups.push(vec![build]),
         }
     }
-    let all = || Link::to(&["ui", "builds"]);
-    let rows = html! {
-        @for group in &groups {
-            @if group.len() > 1 {
-                tr.group { th colspan="8" scope="rowgroup" {
-                    a href=(all().with("correlated", &group[0].correlated)) { (group.len()) " invocations of " (show::short(&group[0].correlated)) }
-                    @if let Some(id) = group[0].queued_build() { " for " a href=(Link::to(&["ui", "queue", id])) { "queued build " (id) } }
-                } }
-            }
-            @for build in group {
-                tr.member[group.len() > 1] {
-                    td { (show::badge(build.status(api))) }
-                    td.wide { a href=(Link::invocation(&build.id)) { (build.title()) } " " span.faint.mono { (show::short(&build.id)) } }
-                    td { @if !build.user.is_empty() { a.plain href=(all().with("user", &build.user)) { (build.user) } } }
-                    td { @if !build.host.is_empty() { a.plain href=(all().with("host", &build.host)) { (build.host) } } }
-                    td { (show::time(&build.started)) }
-                    td.number { (show::duration(build.seconds)) }
-                    td.number { (show::hit_rate(build.hits, build.misses)) }
-                    td.number { (show::count(build.executions)) }
-                }
-            }
-        }
-    };
-    show::table(&["Status", "Build", "User", "Host", "Started", "#Duration", "#Cache hits", "#Executed"], rows)
+    groups
 }
 
-pub async fn list(visit: &Visit) -> Shown {
-    let text = |name: &str| history::label(visit.parameter(name).trim());
-    let scopes =
-        visit.api.history.index_scopes().iter().filter(|scope| !["username", "host"].contains(&scope.as_str()));
-    let filter = Filter {
-        user: text("user"),
-        host: text("host"),
-        status: text("status"),
-        correlated: text("correlated").to_ascii_lowercase(),
-        scopes: scopes
-            .clone()
-            .map(|scope| (scope.clone(), text(&format!("scope.{scope}"))))
-            .filter(|(_, value)| !value.is_empty())
-            .collect(),
-        before: visit.parameter("before").parse().ok(),
-    };
-    let api = visit.api.clone();
-    let (builds, next) = visit.api.history.read(move |connection| Ok(find(&api, connection, &filter)?)).await?;
-    if builds.is_empty() && visit.query.is_empty() {
-        return Ok(Page::new("Builds", "builds", html! { h1 { "No builds yet" } (setup_lines(visit)) })
-            .live(true)
-            .into());
-    }
-    let content = html! {
-        h1 { "Builds" }
-        form.filters action="/ui/builds" {
-            (show::field(visit, "user", "User"))
-            (show::field(visit, "host", "Host"))
-            @for scope in scopes { (show::field(visit, &format!("scope.{scope}"), scope)) }
-            (show::choice(visit, "status", "Status", &STATUSES))
-            (show::field(visit, "correlated", "Correlated id"))
-            button { "Filter" }
-            @if !visit.query.is_empty() { a href="/ui/builds" { "Clear" } }
-        }
-        @if !builds.is_empty() { (table(&visit.api, &builds)) }
-        @else if next.is_some() { (show::nothing("None of the 10,000 builds that were searched matches. Older ones may.")) }
-        @else { (show::nothing("No build matches.")) }
-        nav.pager aria-label="Pages" { @if let Some(next) = next { a rel="next" href=(visit.changing("before", next)) { "Older" } } }
-    };
-    Ok(Page::new("Builds", "builds", content)
-        .live(visit.query.is_empty() || builds.iter().any(|build| build.status(&visit.api) == "running"))
-        .into())
-}
-
-pub fn setup_lines(visit: &Visit) -> Markup {
-    let given = crate::api::admission::authority(&visit.head.uri, &visit.head.headers);
-    let address = given.filter(|text| text.parse::<http::uri::Authority>().is_ok()).unwrap_or("127.0.0.1:8980");
-    let secure = if visit.is_tls { "s" } else { "" };
+fn group_rows(group: &[&Build]) -> Markup {
+    let has_several = group.len() > 1;
     html! {
-        section.card {
-            p { "Add these lines to your " code { ".bazelrc" } " and build. Each build then appears here, with its log and the reasons for its cache misses." }
-            pre.console tabindex="0" {
-                "build --remote_cache=grpc" (secure) "://" (address) "\n"
-                "build --bes_backend=grpc" (secure) "://" (address) "\n"
-                "build --bes_results_url=http" (secure) "://" (address) "/invocations\n"
-                @if !visit.api.access.anonymous().meet(Need::Write) {
-                    "build '--remote_header=authorization=Bearer TOKEN'\nbuild '--bes_header=authorization=Bearer TOKEN'\n"
+        @if has_several { (group_heading(group[0], group.len())) }
+        @for build in group { tr.member[has_several] { (build_cells(build)) } }
+    }
+}
+
+fn group_heading(first: &Build, count: usize) -> Markup {
+    html! {
+        tr.group {
+            th colspan="8" scope="rowgroup" {
+                a href=(Link::builds().with("correlated", &first.correlated_id)) {
+                    (count) " invocations of " (format::short_id(&first.correlated_id))
                 }
-            }
-            p.faint {
-                "With " code { "--remote_executor" } " in place of " code { "--remote_cache" } " the actions run here too. "
-                code { "buildyard setup CLIENT" } " prints the settings for Buck2, Pants, justbuild, ccache and others."
+                @if let Some(id) = first.queued_build_id() {
+                    " for " a href=(Link::queued_build(id)) { "queued build " (id) }
+                }
             }
         }
     }
+}
+
+fn build_cells(build: &Build) -> Markup {
+    html! {
+        td { (widgets::badge(build.status.name())) }
+        td.wide {
+            a href=(Link::invocation(&build.id)) { (build.title()) }
+            " "
+            span.faint.mono { (format::short_id(&build.id)) }
+        }
+        td { (filter_link("user", &build.user)) }
+        td { (filter_link("host", &build.host)) }
+        td { (widgets::time(&build.started_at)) }
+        td.number { (format::duration(build.duration_seconds)) }
+        td.number { (format::hit_rate(build.cache)) }
+        td.number { (format::count(build.executions)) }
+    }
+}
+
+/// A value, as a link to the builds that have it.
+fn filter_link(parameter: &str, value: &str) -> Markup {
+    html! { @if !value.is_empty() { a.plain href=(Link::builds().with(parameter, value)) { (value) } } }
 }

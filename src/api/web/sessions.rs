@@ -1,104 +1,170 @@
 //! Signing in with a token. The cookie is not the token, since browsers send a host's cookies to all its ports, and it
 //! is good for nothing but reading pages.
 
-use super::{Api, Body, HTML, Page, body, redirect, respond, show};
-use crate::access::{Caller, Need, Peer};
+use super::layout::Page;
+use super::request::Transport;
+use super::response::{self, redirect, set_header};
+use super::widgets;
+use crate::access::{Caller, Need, Peer, Refusal};
+use crate::api::Api;
+use crate::api::body::{self, Body};
 use crate::base::time::DAY;
 use hashbrown::HashMap;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use maud::html;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use uuid::Uuid;
 
-const COOKIE: &str = "buildyard_session";
-const LIFE: Duration = DAY.saturating_mul(30);
-/// The oldest of a token's go first.
-const MOST_PER_TOKEN: usize = 100;
-const LONGEST_FORM: usize = 16 << 10;
+const COOKIE_NAME: &str = "buildyard_session";
+const SESSION_LIFETIME: Duration = DAY.saturating_mul(30);
+/// One more session of a token ends its oldest.
+const MAX_SESSIONS_PER_TOKEN: usize = 100;
+const MAX_FORM_BYTES: usize = 16 << 10;
+const SIGN_IN_PATH: &str = "/ui/sign-in";
+const HOME_PATH: &str = "/ui/builds";
 
-/// By the hash of the cookie's value. They end with the daemon.
+/// Who is signed in. Sessions are kept in memory only, so they end with the daemon.
 #[derive(Default)]
-pub struct Sessions(Mutex<HashMap<blake3::Hash, (Arc<Caller>, Instant)>>);
-
-fn cookies(headers: &HeaderMap) -> impl Iterator<Item = blake3::Hash> {
-    let pairs =
-        headers.get_all(header::COOKIE).iter().flat_map(|value| value.to_str()).flat_map(|list| list.split(';'));
-    pairs
-        .filter_map(|pair| pair.trim().strip_prefix(COOKIE)?.strip_prefix('='))
-        .map(|value| blake3::hash(value.as_bytes()))
+pub struct Sessions {
+    /// By the hash of the cookie's value.
+    by_hash: Mutex<HashMap<blake3::Hash, Session>>,
 }
 
-fn is_valid((caller, since): &(Arc<Caller>, Instant)) -> bool {
-    caller.require_unrevoked().is_ok() && since.elapsed() < LIFE
+struct Session {
+    caller: Arc<Caller>,
+    began: Instant,
 }
 
-fn with_cookie(mut response: Response<Body>, value: &str, life: Duration, is_tls: bool) -> Response<Body> {
-    let secure = if is_tls { "; Secure" } else { "" };
-    let cookie = format!("{COOKIE}={value}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{secure}", life.as_secs());
-    response.headers_mut().extend(HeaderValue::from_str(&cookie).ok().map(|cookie| (header::SET_COOKIE, cookie)));
-    response
+impl Session {
+    fn is_valid(&self) -> bool {
+        self.caller.require_unrevoked().is_ok() && self.began.elapsed() < SESSION_LIFETIME
+    }
 }
 
 impl Sessions {
-    pub fn find(&self, headers: &HeaderMap) -> Option<Arc<Caller>> {
-        cookies(headers)
-            .find_map(|key| self.0.lock().get(&key).filter(|it| is_valid(it)).map(|(caller, _)| caller.clone()))
+    /// The caller of the first valid session among a request's cookies.
+    pub(super) fn find(&self, headers: &HeaderMap) -> Option<Arc<Caller>> {
+        for hash in cookie_hashes(headers) {
+            if let Some(session) = self.by_hash.lock().get(&hash)
+                && session.is_valid()
+            {
+                return Some(session.caller.clone());
+            }
+        }
+        None
     }
 
+    /// Begins a session, and returns the value for its cookie.
     fn begin(&self, caller: Arc<Caller>) -> String {
-        let (secret, mut sessions) = (format!("{}{}", uuid::Uuid::new_v4(), uuid::Uuid::new_v4()), self.0.lock());
-        sessions.retain(|_, session| is_valid(session));
-        let own = sessions.iter().filter(|(_, (other, _))| Arc::ptr_eq(other, &caller));
-        let oldest = own.clone().min_by_key(|(_, (_, since))| *since).filter(|_| own.count() >= MOST_PER_TOKEN);
-        if let Some(key) = oldest.map(|(key, _)| *key) {
-            sessions.remove(&key);
+        let secret = format!("{}{}", Uuid::new_v4(), Uuid::new_v4());
+        let mut sessions = self.by_hash.lock();
+        sessions.retain(|_, session| session.is_valid());
+        let of_token: Vec<_> = sessions.iter().filter(|(_, session)| Arc::ptr_eq(&session.caller, &caller)).collect();
+        if of_token.len() >= MAX_SESSIONS_PER_TOKEN
+            && let Some((&oldest, _)) = of_token.into_iter().min_by_key(|(_, session)| session.began)
+        {
+            sessions.remove(&oldest);
         }
-        sessions.insert(blake3::hash(secret.as_bytes()), (caller, Instant::now()));
+        sessions.insert(blake3::hash(secret.as_bytes()), Session { caller, began: Instant::now() });
         secret
     }
 
-    pub fn sign_out(&self, head: &Parts) -> Response<Body> {
-        cookies(&head.headers).for_each(|key| _ = self.0.lock().remove(&key));
-        with_cookie(redirect("/ui/sign-in"), "", Duration::ZERO, false)
+    /// Ends the sessions of a request's cookies, and has the browser drop its cookie.
+    pub(super) fn sign_out(&self, headers: &HeaderMap) -> Response<Body> {
+        for hash in cookie_hashes(headers) {
+            self.by_hash.lock().remove(&hash);
+        }
+        let mut response = redirect(SIGN_IN_PATH);
+        set_cookie(&mut response, "", Duration::ZERO, Transport::Plain);
+        response
     }
 }
 
-pub fn form(status: StatusCode, next: &str, problem: &str) -> Response<Body> {
+/// The hashes of the values that a request has for our cookie.
+fn cookie_hashes(headers: &HeaderMap) -> Vec<blake3::Hash> {
+    let mut hashes = Vec::new();
+    for header in headers.get_all(header::COOKIE) {
+        for cookie in header.to_str().unwrap_or_default().split(';') {
+            if let Some((COOKIE_NAME, value)) = cookie.trim().split_once('=') {
+                hashes.push(blake3::hash(value.as_bytes()));
+            }
+        }
+    }
+    hashes
+}
+
+fn set_cookie(response: &mut Response<Body>, value: &str, lifetime: Duration, transport: Transport) {
+    let secure = if transport == Transport::Tls { "; Secure" } else { "" };
+    let max_age = lifetime.as_secs();
+    let cookie = format!("{COOKIE_NAME}={value}; Path=/; Max-Age={max_age}; HttpOnly; SameSite=Lax{secure}");
+    set_header(response, header::SET_COOKIE, &cookie);
+}
+
+pub fn sign_in_page() -> Response<Body> {
+    sign_in_form(StatusCode::OK, HOME_PATH, None)
+}
+
+/// What a caller who may not read gets in place of the page at `uri`. Signing in there leads on to that page.
+pub fn refusal_page(uri: &Uri, refusal: &Refusal) -> Response<Body> {
+    let status = if refusal.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+    let wanted = uri.path_and_query().map_or("/", |path| path.as_str());
+    sign_in_form(status, wanted, Some(&refusal.to_string()))
+}
+
+/// `next` is the page to go to after signing in.
+fn sign_in_form(status: StatusCode, next: &str, problem: Option<&str>) -> Response<Body> {
     let content = html! {
-        form.card.narrow method="post" action="/ui/sign-in" {
+        form.card.narrow method="post" action=(SIGN_IN_PATH) {
             h1 { "Sign in" }
-            @if !problem.is_empty() { p.notice role="alert" { (show::sentence(problem)) } }
+            @if let Some(problem) = problem { p.notice role="alert" { (widgets::sentence(problem)) } }
             input type="hidden" name="next" value=(next);
             label { "Token" input type="password" name="token" autocomplete="current-password" required autofocus; }
             button { "Sign in" }
             p.faint { "An administrator makes one with " code { "buildyard token create NAME --allow read" } "." }
         }
     };
-    let mut response = respond(status, HTML, Page::new("Sign in", "", content).render(None));
-    // Basic would have the browser put its own dialog in front of the form.
-    let challenge = (header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"buildyard\""));
-    response.headers_mut().extend((status == StatusCode::UNAUTHORIZED).then_some(challenge));
+    let mut response = response::html(status, Page::outside_sections("Sign in", content).render(None));
+    if status == StatusCode::UNAUTHORIZED {
+        // Basic would have the browser put its own dialog in front of the form.
+        set_header(&mut response, header::WWW_AUTHENTICATE, "Bearer realm=\"buildyard\"");
+    }
     response
 }
 
-pub async fn sign_in(api: &Api, head: &Parts, body: &mut Incoming, is_tls: bool) -> Response<Body> {
-    let mut data = Vec::new();
+/// Answers the form: begins a session if its token may read, or else shows the form again.
+pub async fn sign_in(api: &Api, head: &Parts, body: &mut Incoming, transport: Transport) -> Response<Body> {
+    let mut form = Vec::new();
     while let Ok(Some(piece)) = body::next_data(body, body::PROMPTLY).await {
-        data.extend_from_slice(&piece);
-        if data.len() > LONGEST_FORM {
-            return form(StatusCode::PAYLOAD_TOO_LARGE, head.uri.path(), "that is too long for a token");
+        form.extend_from_slice(&piece);
+        if form.len() > MAX_FORM_BYTES {
+            return sign_in_form(StatusCode::PAYLOAD_TOO_LARGE, head.uri.path(), Some("that is too long for a token"));
         }
     }
-    let field = |name: &str| url::form_urlencoded::parse(&data).find(|(given, _)| given == name).unwrap_or_default().1;
-    // Anything else could lead to another site.
-    let next = Some(field("next")).filter(|next| next.starts_with("/ui/") || next.starts_with("/invocations/"));
-    let next =
-        next.filter(|next| next != "/ui/sign-in" && !next.contains(char::is_control)).unwrap_or("/ui/builds".into());
-    match api.access.admit(&Peer::Unknown, Some(field("token").trim().as_bytes()), Need::Read) {
-        Ok(caller) => with_cookie(redirect(&next), &api.pages.sessions.begin(caller), LIFE, is_tls),
-        Err(refusal) => form(StatusCode::UNAUTHORIZED, &next, &refusal.to_string()),
+    let token = form_field(&form, "token");
+    let wanted = form_field(&form, "next");
+    let next = if is_safe_redirect(&wanted) { &wanted } else { HOME_PATH };
+    match api.access.admit(&Peer::Unknown, Some(token.trim().as_bytes()), Need::Read) {
+        Ok(caller) => {
+            let mut response = redirect(next);
+            set_cookie(&mut response, &api.sessions.begin(caller), SESSION_LIFETIME, transport);
+            response
+        }
+        Err(refusal) => sign_in_form(StatusCode::UNAUTHORIZED, next, Some(&refusal.to_string())),
     }
+}
+
+/// The first value of a field, or the empty text if the form lacks it.
+fn form_field(form: &[u8], name: &str) -> String {
+    let found = url::form_urlencoded::parse(form).find(|(field, _)| field == name);
+    found.map(|(_, value)| value.into_owned()).unwrap_or_default()
+}
+
+/// Whether `location` is one of our pages, other than the form. Anything else could lead to another site.
+fn is_safe_redirect(location: &str) -> bool {
+    let is_page = location.starts_with("/ui/") || location.starts_with("/invocations/");
+    is_page && location != SIGN_IN_PATH && !location.contains(char::is_control)
 }

@@ -1,71 +1,120 @@
-//! The cache, the target cache and the workers.
+//! The daemon's status: the cache, the target cache, the executions, the history and the workers.
 
-use super::show::{self, count};
-use super::{Page, Shown, Visit};
+use super::format::{self, count};
+use super::layout::Section;
+use super::widgets::{self, fact};
+use super::{Page, PageRequest, PageResult};
 use crate::base::size::Size;
+use crate::insight::{HitCounts, WorkerLoad, worker_loads};
+use crate::proto::buildyard::{CacheStatus, DaemonStatus, ExecutionStatus, HistoryStatus, TargetStatus};
 use maud::{Markup, html};
 
-fn lookups(hits: u64, misses: u64) -> Markup {
-    html! { (show::hit_rate(hits, misses)) @if hits + misses > 0 { span.faint { " (" (count(hits)) " of " (count(hits + misses)) ")" } } }
-}
-
-fn fill(size: u64, most: u64) -> Markup {
-    html! { meter value=(size) max=(most) aria-hidden="true" {} " " (Size(size)) " of " (Size(most)) }
-}
-
-pub async fn show(visit: &Visit) -> Shown {
-    let status = visit.api.status(&visit.caller).await;
-    let (cache, targets) = (status.cache.unwrap_or_default(), status.targets.unwrap_or_default());
-    let (execution, history) = (status.execution.unwrap_or_default(), status.history.unwrap_or_default());
-    let number = |number| html! { (count(number)) };
-    let workers = html! {
-        @if execution.slots > 0 {
-            @let attached: u64 = execution.workers.iter().map(|it| u64::from(it.running)).sum();
-            tr { td { "this machine" } td.number { (execution.running.saturating_sub(attached)) } td.number { (execution.slots) } td.wide { (execution.sandbox) } }
-        }
-        @for it in &execution.workers { tr { td { (it.name) } td.number { (it.running) } td.number { (it.slots) } td.wide { (it.platform.join(" ")) } } }
-    };
+pub async fn page(request: &PageRequest) -> PageResult {
+    let status = request.api.status(&request.caller).await;
+    let byline = byline(&status);
+    let execution = status.execution.unwrap_or_default();
     let content = html! {
         h1 { "System" }
-        p.byline {
-            span { "buildyard " (status.version) } span { "up " (show::duration(status.uptime_seconds as f64)) }
-            span.mono { (status.listen.join(", ")) } a href="/ui/setup" { "Set up a client" } span { "Counts run from the start" }
-        }
-        @for warning in &status.warnings { p.notice { (show::sentence(warning)) } }
+        (byline)
+        @for warning in &status.warnings { p.notice { (widgets::sentence(warning)) } }
         div.columns {
-            section.card { h2 { "Cache" } (show::facts([
-                ("Size", fill(cache.size_bytes, cache.max_size_bytes)),
-                ("Entries", number(cache.entries)),
-                ("Action hits", lookups(cache.action_hits, cache.action_misses)),
-                ("Blob hits", lookups(cache.blob_hits, cache.blob_misses)),
-                ("Value hits", lookups(cache.value_hits, cache.value_misses)),
-                ("Evicted", html! { (count(cache.evicted_entries)) span.faint { " (" (count(cache.evicted_recent_entries)) " within three hours of use)" } }),
-                ("Damaged", number(cache.damaged_entries)),
-            ])) }
-            section.card { h2 { "Target cache" } (show::facts([
-                ("Hits", lookups(targets.hits, targets.misses)),
-                ("Analyses", number(targets.analyses)),
-                ("Building", number(targets.building)),
-                ("Mode", html! { (targets.mode) }),
-                ("Analyser", html! { @if targets.analyser.is_empty() { "no justbuild is installed" } (targets.analyser) }),
-            ])) }
-            section.card { h2 { "Executions" } (show::facts([
-                ("Queued", number(execution.queued)),
-                ("Running", number(execution.running)),
-                ("Completed", number(execution.completed)),
-                ("Joined another", number(execution.merged)),
-            ])) }
-            section.card { h2 { "History" } (show::facts([
-                ("Size", fill(history.size_bytes, history.max_size_bytes)),
-                ("Events", number(history.events)),
-                ("Executions", number(history.executions)),
-            ])) }
+            (cache_card(&status.cache.unwrap_or_default()))
+            (target_cache_card(&status.targets.unwrap_or_default()))
+            (executions_card(&execution))
+            (history_card(&status.history.unwrap_or_default()))
         }
-        section.card {
-            h2 { "Workers" }
-            @if workers.0.is_empty() { (show::nothing("There are no slots and no workers.")) }
-            @else { (show::table(&["Name", "#Running", "#Slots", "Offers"], workers)) }
-        }
+        (workers_card(&worker_loads(&execution)))
     };
-    Ok(Page::new("System", "system", content).into())
+    Ok(Page::new("System", Section::SYSTEM, content).into())
+}
+
+fn byline(status: &DaemonStatus) -> Markup {
+    html! {
+        p.byline {
+            span { "buildyard " (status.version) }
+            span { "up " (format::duration(status.uptime_seconds as f64)) }
+            span.mono { (status.listen.join(", ")) }
+            a href="/ui/setup" { "Set up a client" }
+            span { "Counts run from the start" }
+        }
+    }
+}
+
+fn cache_card(cache: &CacheStatus) -> Markup {
+    let evicted = html! {
+        (count(cache.evicted_entries))
+        span.faint { " (" (count(cache.evicted_recent_entries)) " within three hours of use)" }
+    };
+    let facts = [
+        fact("Size", size_meter(cache.size_bytes, cache.max_size_bytes)),
+        fact("Entries", count(cache.entries)),
+        fact("Action hits", hit_rate(HitCounts { hits: cache.action_hits, misses: cache.action_misses })),
+        fact("Blob hits", hit_rate(HitCounts { hits: cache.blob_hits, misses: cache.blob_misses })),
+        fact("Value hits", hit_rate(HitCounts { hits: cache.value_hits, misses: cache.value_misses })),
+        fact("Evicted", evicted),
+        fact("Damaged", count(cache.damaged_entries)),
+    ];
+    widgets::card("Cache", widgets::facts(facts))
+}
+
+fn target_cache_card(targets: &TargetStatus) -> Markup {
+    let analyser = if targets.analyser.is_empty() { "no justbuild is installed" } else { &targets.analyser };
+    let facts = [
+        fact("Hits", hit_rate(HitCounts { hits: targets.hits, misses: targets.misses })),
+        fact("Analyses", count(targets.analyses)),
+        fact("Building", count(targets.building)),
+        fact("Mode", &targets.mode),
+        fact("Analyser", analyser),
+    ];
+    widgets::card("Target cache", widgets::facts(facts))
+}
+
+fn executions_card(execution: &ExecutionStatus) -> Markup {
+    let facts = [
+        fact("Queued", count(execution.queued)),
+        fact("Running", count(execution.running)),
+        fact("Completed", count(execution.completed)),
+        fact("Joined another", count(execution.merged)),
+    ];
+    widgets::card("Executions", widgets::facts(facts))
+}
+
+fn history_card(history: &HistoryStatus) -> Markup {
+    let facts = [
+        fact("Size", size_meter(history.size_bytes, history.max_size_bytes)),
+        fact("Events", count(history.events)),
+        fact("Executions", count(history.executions)),
+    ];
+    widgets::card("History", widgets::facts(facts))
+}
+
+fn workers_card(workers: &[WorkerLoad]) -> Markup {
+    let content = if workers.is_empty() {
+        widgets::empty_state("There are no slots and no workers.")
+    } else {
+        widgets::table(&["Name", "#Running", "#Slots", "Offers"], workers.iter().map(worker_row))
+    };
+    widgets::card("Workers", content)
+}
+
+fn worker_row(worker: &WorkerLoad) -> Markup {
+    html! {
+        tr {
+            td { (worker.name) }
+            td.number { (worker.running) }
+            td.number { (worker.slots) }
+            td.wide { (worker.offers) }
+        }
+    }
+}
+
+fn hit_rate(counts: HitCounts) -> Markup {
+    html! {
+        (format::hit_rate(counts))
+        @if counts.lookups() > 0 { span.faint { " (" (count(counts.hits)) " of " (count(counts.lookups())) ")" } }
+    }
+}
+
+fn size_meter(bytes: u64, max_bytes: u64) -> Markup {
+    html! { meter value=(bytes) max=(max_bytes) aria-hidden="true" {} " " (Size(bytes)) " of " (Size(max_bytes)) }
 }

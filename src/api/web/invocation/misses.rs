@@ -1,108 +1,122 @@
-//! Why an invocation missed the cache.
+//! Why a build missed the cache.
 
-use super::Invocation;
-use crate::api::web::show::{self, Link, ROWS};
+use super::tab_link;
+use crate::api::web::link::Link;
+use crate::api::web::request::ROWS_PER_PAGE;
+use crate::api::web::{PageRequest, format, widgets};
 use crate::base::text::counted;
-use crate::insight::why::Summary;
+use crate::insight::{Build, Error, MissGroup, MissReport, Window};
 use crate::proto::buildyard::Miss;
 use maud::{Markup, html};
-use tonic::Status;
 
-const CAUSES_IN_OVERVIEW: usize = 4;
-const ACTIONS_IN_OVERVIEW: usize = 3;
+/// The misses from which the overview takes its groups: those of the tab's first page.
+pub const OVERVIEW_WINDOW: Window = Window::first(ROWS_PER_PAGE);
+const MAX_OVERVIEW_GROUPS: usize = 4;
+const MAX_OVERVIEW_MISSES_PER_GROUP: usize = 3;
 
-impl Invocation<'_> {
-    async fn summary(&self, root: u64, from: u64) -> Result<Summary, Status> {
-        Ok(self.visit.api.why.summary(&self.build.id, root, from..from + ROWS + 1).await?)
+/// The root causes or, with the parameter `after`, the misses that follow from the miss of that number.
+pub async fn tab(request: &PageRequest, build: &Build) -> Result<Markup, Error> {
+    let root = Some(request.number("after")).filter(|&number| number > 0);
+    let report = request.insight().misses(build, root, request.window()).await?;
+    if report.root_causes.is_empty() {
+        return Ok(widgets::empty_state(if build.cache.misses == 0 {
+            "No action missed the cache."
+        } else {
+            "The notes on these misses are no longer kept."
+        }));
     }
+    Ok(html! {
+        section.card {
+            div.heading {
+                @if root.is_none() {
+                    h2 { "Root causes" }
+                    span.faint { (cause_counts(&report)) }
+                } @else {
+                    h2 { "Misses that only follow from another" }
+                    a href=(tab_link(build, "misses")) { "Back to the root causes" }
+                }
+            }
+            @for group in &report.groups.items { (group_entry(build, group, usize::MAX)) }
+        }
+        (widgets::pager(request, report.groups.next_offset))
+    })
+}
 
-    /// Misses with the same reasons stand together.
-    fn causes(&self, misses: &[Miss], most_causes: usize, most_actions: usize) -> Markup {
-        let mut groups = Vec::<Vec<&Miss>>::new();
-        for miss in misses.iter().take(ROWS as usize) {
-            match groups.iter_mut().find(|group| (&group[0].cause, &group[0].reasons) == (&miss.cause, &miss.reasons)) {
-                Some(group) => group.push(miss),
-                None => groups.push(vec![miss]),
+pub fn overview_card(build: &Build, report: &MissReport) -> Markup {
+    html! {
+        section.card {
+            div.heading {
+                h2 { "Why it missed the cache" }
+                a href=(tab_link(build, "misses")) { (cause_counts(report)) }
+            }
+            @for group in report.groups.items.iter().take(MAX_OVERVIEW_GROUPS) {
+                (group_entry(build, group, MAX_OVERVIEW_MISSES_PER_GROUP))
             }
         }
-        html! {
-            @for group in groups.iter().take(most_causes) {
-                div.cause {
-                    (show::badge(&group[0].cause))
-                    div {
-                        @for reason in &group[0].reasons { p { (show::sentence(reason)) } }
-                        ul {
-                            @for (place, miss) in group.iter().take(most_actions).enumerate() {
-                                li {
-                                    (self.miss(miss))
-                                    @let earlier = &miss.compared_with;
-                                    @if !earlier.is_empty() && (place == 0 || *earlier != group[place - 1].compared_with) {
-                                        a.faint href=(Link::invocation(earlier)) { "compared with " (show::short(earlier)) }
-                                    }
-                                }
-                            }
-                            @if group.len() > most_actions { li { a href=(self.tab("misses")) { "and more" } } }
+    }
+}
+
+/// For example "2 changed, 1 evicted, 40 following from those".
+fn cause_counts(report: &MissReport) -> String {
+    let mut parts = Vec::new();
+    for root in &report.root_causes {
+        parts.push(format!("{} {}", format::count(root.count), root.cause));
+    }
+    if report.followers > 0 {
+        parts.push(format!("{} following from those", format::count(report.followers)));
+    }
+    parts.join(", ")
+}
+
+fn group_entry(build: &Build, group: &MissGroup, max_misses: usize) -> Markup {
+    html! {
+        div.cause {
+            (widgets::badge(&group.cause))
+            div {
+                @for reason in &group.reasons { p { (widgets::sentence(reason)) } }
+                ul {
+                    @for (index, miss) in group.misses.iter().enumerate().take(max_misses) {
+                        @let is_repeated = index > 0 && group.misses[index - 1].compared_with == miss.compared_with;
+                        li {
+                            (miss_description(build, miss))
+                            @if !is_repeated { (baseline_link(&miss.compared_with)) }
                         }
                     }
+                    @if group.misses.len() > max_misses { li { a href=(tab_link(build, "misses")) { "and more" } } }
                 }
             }
         }
     }
+}
 
-    fn miss(&self, miss: &Miss) -> Markup {
-        let name = if miss.target.is_empty() { &miss.action } else { &miss.target };
-        let link = Link::digest("actions", &miss.action)
-            .with("instance", &miss.instance_name)
-            .with("invocation", &self.build.id);
-        html! {
-            @if miss.action.is_empty() { (name) } @else { a href=(link.with("target", &miss.target).with("mnemonic", &miss.mnemonic)) { (name) } }
-            span.faint { (miss.mnemonic) }
-            span.faint.mono title=(miss.output) { (miss.output.rsplit('/').next().unwrap_or_default()) }
-            @if miss.followers > 0 {
-                a href=(self.tab("misses").with("after", miss.number)) { (counted(miss.followers, "more action")) " followed" }
+fn miss_description(build: &Build, miss: &Miss) -> Markup {
+    let name = if miss.target.is_empty() { &miss.action } else { &miss.target };
+    let output_file_name = miss.output.rsplit('/').next().unwrap_or_default();
+    html! {
+        @if miss.action.is_empty() { (name) } @else { a href=(action_link(build, miss)) { (name) } }
+        span.faint { (miss.mnemonic) }
+        span.faint.mono title=(miss.output) { (output_file_name) }
+        @if miss.followers > 0 {
+            a href=(tab_link(build, "misses").with("after", miss.number)) {
+                (counted(miss.followers, "more action")) " followed"
             }
         }
     }
+}
 
-    fn tally(summary: &Summary) -> String {
-        let own = summary.causes.iter().map(|(cause, count)| format!("{} {cause}", show::count(*count)));
-        let following =
-            (summary.followers > 0).then(|| format!("{} following from those", show::count(summary.followers)));
-        own.chain(following).collect::<Vec<_>>().join(", ")
-    }
+fn action_link(build: &Build, miss: &Miss) -> Link {
+    Link::digest("actions", &miss.action)
+        .with("instance", &miss.instance_name)
+        .with("invocation", &build.id)
+        .with("target", &miss.target)
+        .with("mnemonic", &miss.mnemonic)
+}
 
-    pub(super) async fn top_misses(&self) -> Result<Markup, Status> {
-        let summary = self.summary(0, 0).await?;
-        Ok(html! {
-            @if !summary.misses.is_empty() {
-                section.card {
-                    div.heading { h2 { "Why it missed the cache" } a href=(self.tab("misses")) { (Self::tally(&summary)) } }
-                    (self.causes(&summary.misses, CAUSES_IN_OVERVIEW, ACTIONS_IN_OVERVIEW))
-                }
-            }
-        })
-    }
-
-    pub(super) async fn misses(&self) -> Result<Markup, Status> {
-        let root = self.visit.number("after");
-        let summary = self.summary(root, self.visit.number("from")).await?;
-        if summary.causes.is_empty() {
-            let text = if self.build.misses == 0 {
-                "No action missed the cache."
-            } else {
-                "The notes on these misses are no longer kept."
-            };
-            return Ok(show::nothing(text));
+/// A link to the build with whose action a miss was compared, if there was one.
+fn baseline_link(invocation_id: &str) -> Markup {
+    html! {
+        @if !invocation_id.is_empty() {
+            a.faint href=(Link::invocation(invocation_id)) { "compared with " (format::short_id(invocation_id)) }
         }
-        Ok(html! {
-            section.card {
-                div.heading {
-                    @if root == 0 { h2 { "Root causes" } span.faint { (Self::tally(&summary)) } }
-                    @else { h2 { "Misses that only follow from another" } a href=(self.tab("misses")) { "Back to the root causes" } }
-                }
-                (self.causes(&summary.misses, usize::MAX, usize::MAX))
-            }
-            (show::pager(self.visit, summary.misses.len() as u64 > ROWS))
-        })
     }
 }
