@@ -1,14 +1,16 @@
 //! The writing end of the log: appending records, finishing segments and making both durable.
 
+use super::entry::{Entry, Place, Shape, Stamp};
 use super::error::Error;
-use super::index::{Entry, Place, Shape, Stamp};
 use super::key::{Fingerprint, Key, MAX_KEY_LENGTH};
 use super::large::LargeValue;
+use super::limits::{RECORD_OVERHEAD, SEGMENT_OVERHEAD};
 use super::listing::{Listing, Row};
 use super::record::{Encoding, Form, HEADER_LENGTH, Header};
 use super::segment::{self, PREAMBLE_LENGTH, Segment};
-use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD};
+use super::space::Charge;
 use super::store::Store;
+use super::tail::{Log, Unlisted};
 use crate::base::files::{self, AtPath};
 use bytes::Bytes;
 use std::fs::File;
@@ -80,32 +82,6 @@ impl Put {
     }
 }
 
-/// A segment whose listing is not on disk yet.
-pub struct Unlisted {
-    pub segment: Arc<Segment>,
-    pub length: u32,
-    pub listing: Listing,
-    /// With the large files that it names.
-    pub weight: u64,
-}
-
-/// Whoever holds this is the only one who may append, or change where an entry points.
-#[derive(Default)]
-pub struct Log {
-    pub head: Option<Unlisted>,
-    pub finished: Vec<Unlisted>,
-    pub next_segment: u32,
-    pub unsynced_files: Vec<Weak<LargeValue>>,
-    pub head_is_unsynced: bool,
-    pub has_new_segment: bool,
-}
-
-impl Log {
-    pub fn finish_head(&mut self) {
-        self.finished.extend(self.head.take());
-    }
-}
-
 impl Store {
     /// If this fails, some of the records may still have been stored.
     pub fn put(&self, puts: &[&Put]) -> Result<(), Error> {
@@ -163,7 +139,7 @@ impl Store {
         let mut headers = Vec::with_capacity(run.iter().map(|put| put.header.payload_start()).sum());
         let (mut entries, mut offset) = (Vec::with_capacity(run.len()), head.length);
         for put in run {
-            let (place, shape) = (Place { segment: head.segment.number, offset }, Shape::of(&put.header));
+            let (place, shape) = (Place { segment: head.segment.number, offset }, put.header.shape());
             let used = if put.original.is_some() { put.header.used } else { self.index.stamp(shape) };
             Header { used, ..put.header }.encode(&put.name, &self.secret, place, &mut headers);
             entries.push(Entry { fingerprint: self.secret.fingerprint(put.key()), used, place, shape });

@@ -3,11 +3,12 @@
 
 use super::append::Put;
 use super::disk::{self, Wait};
+use super::entry::{Entry, Stamp};
 use super::error::Error;
-use super::index::{Entry, Stamp};
+use super::limits::{RECORD_OVERHEAD, SEGMENT_OVERHEAD};
 use super::listing;
 use super::segment::Segment;
-use super::space::{Charge, RECORD_OVERHEAD, SEGMENT_OVERHEAD};
+use super::space::Charge;
 use super::store::Store;
 use crate::base::files::{self, AtPath};
 use crate::base::size::{MIB, Size};

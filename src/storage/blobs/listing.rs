@@ -1,7 +1,7 @@
 //! The listing beside a finished segment: a row for each record, so that start-up need not read the segment.
 //! It is written only once the segment and its large files are durable, and is ignored on any doubt.
 
-use super::index::{Entry, Place, Shape, Stamp};
+use super::entry::{Entry, Place, Shape, Stamp};
 use super::key::{Fingerprint, Secret};
 use super::large::LargeId;
 use super::record::Encoding;

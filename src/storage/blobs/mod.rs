@@ -8,11 +8,13 @@ mod append;
 mod check;
 mod disk;
 mod draft;
+mod entry;
 mod error;
 mod evict;
 mod index;
 mod key;
 mod large;
+mod limits;
 mod listing;
 mod recency;
 mod record;
@@ -21,6 +23,7 @@ mod segment;
 mod space;
 mod store;
 mod sweep;
+mod tail;
 #[cfg(test)]
 mod tests;
 
@@ -30,8 +33,8 @@ pub use draft::Draft;
 pub use error::Error;
 pub use key::{Key, Kind};
 pub use large::BLOCK_SIZE;
+pub use limits::MIN_SIZE;
 pub use record::Encoding;
-pub use space::MIN_SIZE;
 pub use store::{Content, Usage, Value};
 
 use crate::base::background::{Notifier, Task, blocking};

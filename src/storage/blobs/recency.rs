@@ -2,8 +2,9 @@
 //!
 //! The file is a series of checksummed blocks: first the clock and its marks, then a block of rows for each shard.
 
+use super::entry::Stamp;
 use super::error::Error;
-use super::index::{SHARDS, Stamp};
+use super::index::SHARDS;
 use super::key::Fingerprint;
 use super::store::Store;
 use crate::base::files;

@@ -1,6 +1,6 @@
 //! The bytes of one record in a segment: a header, the key's name, a payload.
 
-use super::index::{Place, Shape, Stamp};
+use super::entry::{Place, Shape, Stamp};
 use super::key::{Key, Kind, MAX_KEY_LENGTH, Secret};
 use bytes::{Buf, BufMut};
 
@@ -49,6 +49,10 @@ impl Header {
 
     pub fn is_large(&self) -> bool {
         self.form == Form::Large
+    }
+
+    pub fn shape(&self) -> Shape {
+        Shape::new(self.size, self.record_length() as u64, self.is_large().into(), self.kind)
     }
 
     /// Appends all that comes before the payload.

@@ -1,16 +1,18 @@
 //! Opening a store: rebuilding the index from listings, and from the segments themselves where a crash left none.
 
-use super::append::Unlisted;
 use super::disk::{self, Disk};
+use super::entry::{Entry, Stamp};
 use super::error::Error;
-use super::index::{Entry, Index, Shape, Stamp};
+use super::index::Index;
 use super::key::{Fingerprint, Secret};
 use super::large::{LargeId, LargeValue, OwnedFile};
+use super::limits::{FIXED_OVERHEAD, Limits, RECORD_OVERHEAD, SEGMENT_OVERHEAD};
 use super::listing::{self, Listing, Row};
 use super::record::{Encoding, Form};
 use super::segment::{self, Segment};
-use super::space::{FIXED_OVERHEAD, Limits, RECORD_OVERHEAD, SEGMENT_OVERHEAD, Space};
+use super::space::Space;
 use super::store::Store;
+use super::tail::Unlisted;
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};
 use hashbrown::{HashMap, HashSet};
@@ -128,7 +130,7 @@ impl Store {
         let (mut listing, mut failure) = (Listing::default(), None);
         let scanned = segment.scan(&self.secret, |place, header, record| {
             let fingerprint = self.secret.fingerprint(header.key(record));
-            let entry = Entry { fingerprint, used: header.used, place, shape: Shape::of(header) };
+            let entry = Entry { fingerprint, used: header.used, place, shape: header.shape() };
             let large = LargeId::decode(&record[header.payload_start()..]).filter(|_| header.is_large());
             listing.push(match large.map(|id| (id, id.verify(&self.large_folder))) {
                 Some((id, Ok(()))) => Row::Large(entry, id, header.encoding),

@@ -1,7 +1,7 @@
 //! One file of the log: a preamble, then records end to end.
 
 use super::disk::{self, Wait};
-use super::index::{Entry, Place, Shape};
+use super::entry::{Entry, Place, Shape};
 use super::key::Secret;
 use super::record::{HEADER_LENGTH, Header};
 use super::space::Charge;

@@ -1,15 +1,17 @@
 //! The store's state, and reading from it.
 
-use super::append::Log;
 use super::disk::{self, Disk, Wait};
+use super::entry::Entry;
 use super::error::Error;
-use super::index::{Entry, Index};
+use super::index::Index;
 use super::key::{Fingerprint, Key, Secret};
 use super::large::{LargeValue, Reader, Trash};
+use super::limits::Limits;
 use super::recency::Recency;
 use super::record::Encoding;
 use super::segment::Segment;
-use super::space::{Charge, Limits, Space};
+use super::space::{Charge, Space};
+use super::tail::Log;
 use crate::base::background::Notifier;
 use crate::base::clock::Clock;
 use crate::base::files::AtPath;

@@ -1,4 +1,4 @@
-use super::super::index::{Place, Stamp};
+use super::super::entry::{Place, Stamp};
 use super::super::key::Secret;
 use super::super::record::{Form, Header};
 use super::*;
