@@ -81,9 +81,9 @@ pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> 
     let cache = blobs::Checked::open(&cache_folder, &|done, total| steps("Checking the cache", done, total))
         .context("cannot read the cache")?;
     findings.cache_records = cache.records;
-    findings
-        .repairable
-        .extend(cache.damaged.iter().map(|(file, count)| format!("{} is damaged in {count} place(s)", file.display())));
+    findings.repairable.extend(
+        cache.damaged.iter().map(|file| format!("{} is damaged in {} place(s)", file.path.display(), file.count)),
+    );
     if repair && !cache.damaged.is_empty() {
         cache.repair(&cache_folder, Clock::system()).context("cannot repair the cache")?;
     }

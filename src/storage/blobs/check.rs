@@ -1,122 +1,177 @@
-//! Verifying a store that no daemon is using.
+//! Verifying and repairing a store that no daemon is using.
 
 use super::disk::{self, RealDisk, Wait};
 use super::error::Error;
 use super::key::Secret;
-use super::large::LargeId;
-use super::listing::{self, Listing, Row};
+use super::large::{self, LargeId};
+use super::listing::{self, Listing, ListingRow};
 use super::segment::{self, PREAMBLE_LENGTH, Segment};
 use super::space::Space;
-use super::store::Store;
+use super::store::SegmentStore;
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};
-use std::fs::{self, File};
+use hashbrown::HashSet;
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+/// The `max_size` of a store that is opened for a repair. No limit of ours may evict what the daemon's would keep.
+const UNLIMITED_SIZE: u64 = 1 << 50;
+
+/// What a check of the store has found.
 #[derive(Default)]
 pub struct Checked {
     pub records: u64,
-    /// Each file with damage, and the number of damaged records in it.
-    pub damaged: Vec<(PathBuf, u64)>,
-    /// With these gone, the next start reads the segments themselves and passes over the damage.
+    pub damaged: Vec<DamagedFile>,
+    /// With these files gone, the next start reads the segments themselves and passes over the damage.
     to_remove: Vec<PathBuf>,
 }
 
-fn is_intact<T>(outcome: io::Result<T>) -> io::Result<bool> {
-    outcome.map(|_| true).or_else(|error| if disk::is_damage(&error) { Ok(false) } else { Err(error) })
+/// A file in which a check has found damage.
+pub struct DamagedFile {
+    pub path: PathBuf,
+    /// In how many places the file is damaged.
+    pub count: u64,
 }
 
-fn paths(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        entries => entries.and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()).at(folder),
+/// Whether a read found its data intact. An error that does not mean damage stays an error.
+fn is_intact<T>(read: io::Result<T>) -> io::Result<bool> {
+    match read {
+        Ok(_) => Ok(true),
+        Err(error) if disk::is_damage(&error) => Ok(false),
+        Err(error) => Err(error),
     }
 }
 
-impl Checked {
-    /// It changes nothing. `progress` counts bytes.
-    pub fn open(folder: &Path, progress: &dyn Fn(u64, u64)) -> Result<Self, Error> {
-        let (space, large_folder, mut segments) = (Arc::<Space>::default(), folder.join("large"), Vec::new());
-        for path in paths(&folder.join("segments"))?
-            .into_iter()
-            .filter(|path| path.extension() == Some(segment::EXTENSION.as_ref()))
+/// Lists a directory that need not exist.
+fn list_if_present(directory: &Path) -> io::Result<Vec<PathBuf>> {
+    match disk::list(directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        listed => listed.at(directory),
+    }
+}
+
+/// Opens the segments for reading, oldest first.
+fn open_segments(directory: &Path) -> io::Result<Vec<Segment>> {
+    let space = Arc::<Space>::default();
+    let mut segments = Vec::new();
+    for path in list_if_present(directory)? {
+        if path.extension() == Some(segment::EXTENSION.as_ref())
+            && let Some(number) = segment::number_in(&path)
         {
-            if let Some(number) = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok()) {
-                segments.push(Segment {
-                    number,
-                    file: File::open(&path).at(&path)?,
-                    path,
-                    charge: space.charge(0).into(),
-                });
-            }
+            let file = File::open(&path).at(&path)?;
+            segments.push(Segment { number, path, file, charge: space.charge(0).into() });
         }
-        segments.sort_by_key(|segment| segment.number);
-        let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
-        let total = segments
-            .iter()
-            .map(|segment| size(&segment.path))
-            .chain(paths(&large_folder)?.iter().map(|path| size(path)))
-            .sum();
-        let secret = segments
-            .iter()
-            .find_map(|segment| segment::read_secret(&segment.file))
-            .map_or_else(Secret::generate, Ok)?;
-        let (mut checked, mut done, mut seen) = (Self::default(), 0, hashbrown::HashSet::new());
+    }
+    segments.sort_by_key(|segment| segment.number);
+    Ok(segments)
+}
+
+impl Checked {
+    /// Reads the whole store, and changes nothing. `progress` is given the bytes that are done, and their total.
+    pub fn open(directory: &Path, progress: &dyn Fn(u64, u64)) -> Result<Self, Error> {
+        let segments = open_segments(&directory.join(segment::DIRECTORY))?;
+        let large_directory = directory.join(large::DIRECTORY);
+        let segment_bytes: u64 = segments.iter().map(|segment| disk::file_length(&segment.path)).sum();
+        let large_bytes: u64 = list_if_present(&large_directory)?.iter().map(|path| disk::file_length(path)).sum();
+        let total_bytes = segment_bytes + large_bytes;
+        let secret = segment::find_secret(&segments)?;
+
+        let mut checked = Self::default();
+        let mut done_bytes = 0;
+        let mut seen_files = HashSet::new();
         for segment in &segments {
-            let large = checked.segment(segment, size(&segment.path), &secret).at(&segment.path)?;
-            done += size(&segment.path);
-            // A record without its file counts as a removal, and eviction copies records.
-            for id in large.into_iter().filter(|id| id.path(&large_folder).exists() && seen.insert(id.number)) {
-                let path = id.path(&large_folder);
-                done += size(&path);
-                if !is_intact(id.verify(&large_folder)).at(&path)? {
-                    checked.damaged.push((path.clone(), 1));
+            let large_ids = checked.check_segment(segment, &secret).at(&segment.path)?;
+            done_bytes += disk::file_length(&segment.path);
+            for id in large_ids {
+                let path = id.path(&large_directory);
+                // A record without its file counts as a removal, and eviction's copies name a file a second time.
+                if !path.exists() || !seen_files.insert(id.number) {
+                    continue;
+                }
+                done_bytes += disk::file_length(&path);
+                if !is_intact(id.verify(&large_directory)).at(&path)? {
+                    checked.damaged.push(DamagedFile { path: path.clone(), count: 1 });
                     checked.to_remove.push(path);
                 }
-                progress(done, total);
+                progress(done_bytes, total_bytes);
             }
-            progress(done, total);
+            progress(done_bytes, total_bytes);
         }
         Ok(checked)
     }
 
-    /// Returns the large values that it names.
-    fn segment(&mut self, segment: &Segment, length: u64, secret: &Secret) -> io::Result<Vec<LargeId>> {
-        let (mut large, mut damaged, listing_path) = (Vec::new(), 0, listing::path(&segment.path));
-        if let Some(listing) = u32::try_from(length).ok().and_then(|length| Listing::load(segment, length, secret)) {
-            for row in listing.rows(segment.number) {
-                let (Row::Inline(entry) | Row::Large(entry, ..) | Row::Removal(entry)) = row;
-                self.records += 1;
-                damaged += u64::from(!is_intact(segment.read(&entry, secret, Wait::Yes))?);
-                large.extend(if let Row::Large(_, id, _) = row { Some(id) } else { None });
-            }
-        } else {
-            let mut expected = PREAMBLE_LENGTH;
-            let end = segment.scan(secret, |place, header, record| {
-                self.records += 1;
-                damaged +=
-                    u64::from(std::mem::replace(&mut expected, place.offset + record.len() as u32) != place.offset);
-                large.extend(LargeId::decode(&record[header.payload_start()..]).filter(|_| header.is_large()));
-            })?;
-            // A crash tears the end of a segment that has no listing yet. One that has was whole once.
-            if listing_path.exists() && damaged == 0 {
-                self.damaged.push((if u64::from(end) == length { &listing_path } else { &segment.path }.clone(), 1));
-                self.to_remove.push(listing_path.clone());
-            }
+    /// Checks a segment and its listing. Returns the large files that it names.
+    fn check_segment(&mut self, segment: &Segment, secret: &Secret) -> io::Result<Vec<LargeId>> {
+        match Listing::load(segment, disk::file_length(&segment.path), secret) {
+            Some(listing) => self.check_listed_records(segment, &listing, secret),
+            None => self.scan_records(segment, secret),
         }
-        if damaged > 0 {
-            self.damaged.push((segment.path.clone(), damaged));
-            self.to_remove.push(listing_path);
-        }
-        Ok(large)
     }
 
-    pub fn repair(self, folder: &Path, clock: Clock) -> Result<(), Error> {
-        // No limit of ours may evict what the daemon's would keep.
-        const UNLIMITED: u64 = 1 << 50;
-        self.to_remove.iter().try_for_each(|path| files::remove(path))?;
-        Store::open(folder, UNLIMITED, Arc::new(RealDisk), clock)?.close()
+    /// Reads each record that an intact listing names.
+    fn check_listed_records(
+        &mut self,
+        segment: &Segment,
+        listing: &Listing,
+        secret: &Secret,
+    ) -> io::Result<Vec<LargeId>> {
+        let mut large_ids = Vec::new();
+        let mut damaged_records = 0;
+        for row in listing.rows(segment.number) {
+            self.records += 1;
+            if !is_intact(segment.read(&row.entry(), secret, Wait::Yes))? {
+                damaged_records += 1;
+            }
+            if let ListingRow::Large { id, .. } = row {
+                large_ids.push(id);
+            }
+        }
+        if damaged_records > 0 {
+            self.note_damage(segment, segment.path.clone(), damaged_records);
+        }
+        Ok(large_ids)
+    }
+
+    /// Reads a segment that has no usable listing. Damage shows as a gap between two records.
+    fn scan_records(&mut self, segment: &Segment, secret: &Secret) -> io::Result<Vec<LargeId>> {
+        let mut large_ids = Vec::new();
+        let mut gaps = 0;
+        let mut expected_offset = PREAMBLE_LENGTH;
+        let end = segment.scan(secret, |position, header, record| {
+            self.records += 1;
+            if position.offset != expected_offset {
+                gaps += 1;
+            }
+            expected_offset = position.offset + record.len() as u32;
+            if let Some(id) = LargeId::in_record(header, record) {
+                large_ids.push(id);
+            }
+        })?;
+        let listing_path = listing::path(&segment.path);
+        if gaps > 0 {
+            self.note_damage(segment, segment.path.clone(), gaps);
+        } else if listing_path.exists() {
+            // A crash tears the end of a segment that has no listing yet. One that has was whole once.
+            let is_segment_whole = u64::from(end) == disk::file_length(&segment.path);
+            let damaged_path = if is_segment_whole { listing_path } else { segment.path.clone() };
+            self.note_damage(segment, damaged_path, 1);
+        }
+        Ok(large_ids)
+    }
+
+    /// Notes damage in a segment or its listing. In either case the repair is to remove the listing.
+    fn note_damage(&mut self, segment: &Segment, path: PathBuf, count: u64) {
+        self.damaged.push(DamagedFile { path, count });
+        self.to_remove.push(listing::path(&segment.path));
+    }
+
+    /// Drops the damaged entries, and writes new listings.
+    pub fn repair(self, directory: &Path, clock: Clock) -> Result<(), Error> {
+        for path in &self.to_remove {
+            files::remove(path)?;
+        }
+        SegmentStore::open(directory, UNLIMITED_SIZE, Arc::new(RealDisk), clock)?.close()
     }
 }

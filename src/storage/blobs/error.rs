@@ -1,3 +1,5 @@
+//! The failures of the blob store.
+
 use super::key::MAX_KEY_LENGTH;
 use crate::base::files::is_disk_full;
 use crate::base::size::Size;

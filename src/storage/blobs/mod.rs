@@ -1,8 +1,16 @@
 //! The blob store: an append-only log of segment files with an in-memory index, and a file each for large values.
 //! docs/storage.md gives its formats, invariants and behaviour in a crash.
 //!
-//! [`store::Store`] is synchronous and runs no threads, so that tests can drive every step. [`Blobs`] adds the
-//! background tasks and the async calls.
+//! Each file imports only from its own row and those below it, and no two files import each other.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | this one | [`Blobs`]: the async calls and the background threads |
+//! | `read`, `draft`, `append`, `sync`, `sweep`, `evict`, `plan`, `recover`, `check` | What is done with a store |
+//! | `store` | [`SegmentStore`], the state. It is synchronous and runs no threads, so that tests can drive every step |
+//! | `index`, `recency`, `tail`, `put`, `limits` | The parts of that state |
+//! | `segment`, `listing`, `large`, `record` | The formats on disk |
+//! | `entry`, `key`, `space`, `disk`, `error` | The types that all others share |
 
 mod append;
 mod check;
@@ -16,6 +24,9 @@ mod key;
 mod large;
 mod limits;
 mod listing;
+mod plan;
+mod put;
+mod read;
 mod recency;
 mod record;
 mod recover;
@@ -23,19 +34,21 @@ mod segment;
 mod space;
 mod store;
 mod sweep;
+mod sync;
 mod tail;
 #[cfg(test)]
 mod tests;
 
-pub use append::Put;
 pub use check::Checked;
 pub use draft::Draft;
 pub use error::Error;
 pub use key::{Key, Kind};
 pub use large::BLOCK_SIZE;
 pub use limits::MIN_SIZE;
+pub use put::Put;
+pub use read::{Content, Value};
 pub use record::Encoding;
-pub use store::{Content, Usage, Value};
+pub use store::Usage;
 
 use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
@@ -47,50 +60,67 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use store::Store;
+use store::SegmentStore;
 use tokio::sync::oneshot;
 
-/// About this much of the latest writes can be lost in a power cut.
+/// How often the log is synced. About this much of the latest writes can be lost in a power cut.
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
+/// The appender is notified of each write, so its period hardly matters.
+const APPEND_PERIOD: Duration = Duration::from_hours(1);
+
+/// The records of one call, and where its outcome goes.
+struct QueuedWrite {
+    puts: Vec<Put>,
+    done: oneshot::Sender<Result<(), Error>>,
+}
 
 /// Writes waiting for the appender. Each belongs to a call in flight, whose memory is bounded.
-type Queue = Mutex<Vec<(Vec<Put>, oneshot::Sender<Result<(), Error>>)>>;
+type WriteQueue = Mutex<Vec<QueuedWrite>>;
 
+/// A blob store with its threads for appending, evicting and syncing.
 pub struct Blobs {
-    store: Arc<Store>,
-    queue: Arc<Queue>,
-    queued: Notifier,
+    store: Arc<SegmentStore>,
+    queue: Arc<WriteQueue>,
+    append_notifier: Notifier,
     tasks: [Task; 3],
 }
 
 impl Blobs {
-    /// Returns once the whole index is loaded, so that no answer is "missing" for lack of it.
-    pub fn open(folder: &Path, max_size: u64, clock: Clock) -> Result<Self, Error> {
-        let store = Arc::new(Store::open(folder, max_size, Arc::new(RealDisk), clock)?);
-        let (queue, queued) = (Arc::<Queue>::default(), Notifier::default());
-        let (appender, waiting, evictor, syncer) = (store.clone(), queue.clone(), store.clone(), store.clone());
-        let tasks = [
-            Task::spawn("cache-append", Duration::from_secs(3600), queued.clone(), move || {
-                append_waiting(&appender, &waiting);
+    /// Opens the store. It returns once the whole index is loaded, so that no answer is "missing" for lack of it.
+    pub fn open(directory: &Path, max_size: u64, clock: Clock) -> Result<Self, Error> {
+        let store = Arc::new(SegmentStore::open(directory, max_size, Arc::new(RealDisk), clock)?);
+        let queue = Arc::<WriteQueue>::default();
+        let append_notifier = Notifier::default();
+        let appender = Task::spawn("cache-append", APPEND_PERIOD, append_notifier.clone(), {
+            let store = store.clone();
+            let queue = queue.clone();
+            move || {
+                append_queued(&store, &queue);
                 Ok::<_, Infallible>(())
-            })?,
-            Task::spawn("cache-evict", SYNC_PERIOD, store.crowded.clone(), move || evictor.trim())?,
-            Task::spawn("cache-sync", SYNC_PERIOD, Notifier::default(), move || syncer.tick())?,
-        ];
-        Ok(Self { store, queue, queued, tasks })
+            }
+        })?;
+        let evictor = Task::spawn("cache-evict", SYNC_PERIOD, store.eviction_notifier.clone(), {
+            let store = store.clone();
+            move || store.trim()
+        })?;
+        let syncer = Task::spawn("cache-sync", SYNC_PERIOD, Notifier::default(), {
+            let store = store.clone();
+            move || store.tick()
+        })?;
+        Ok(Self { store, queue, append_notifier, tasks: [appender, evictor, syncer] })
     }
 
-    /// Renews the entry and gives the size of its plain content. It never touches the disk.
+    /// Renews the entry and returns the size of its plain content. It never touches the disk.
     pub fn renew(&self, key: Key<'_>) -> Option<u64> {
         self.store.renew(key)
     }
 
-    /// [`Self::renew`] for each, at less cost.
+    /// Does [`Self::renew`] for each key, at less cost.
     pub fn renew_all<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Vec<Option<u64>> {
         self.store.renew_all(keys)
     }
 
-    /// Renews the entry, and reads it unless it is large. A damaged one is dropped and reported as absent.
+    /// Renews the entry, and reads it unless it is large. A damaged entry is dropped and reported as absent.
     pub async fn get(&self, key: Key<'_>) -> Result<Option<Value>, Error> {
         let fingerprint = self.store.secret.fingerprint(key);
         if let Ok(found) = self.store.get(fingerprint, Wait::No) {
@@ -109,50 +139,52 @@ impl Blobs {
         if let Ok(data) = reader.read(range.clone(), Wait::No) {
             return Ok(data);
         }
-        let (store, reader) = (self.store.clone(), reader.clone());
+        let store = self.store.clone();
+        let reader = reader.clone();
         blocking(move || store.read_large(&reader, range)).await
     }
 
-    /// Returns once the values are written and can be read. One thread writes for all callers, so that a slow disk
-    /// holds up no lookup and callers share system calls.
+    /// Stores values, and returns once they are written and can be read. One thread writes for all callers, so that a
+    /// slow disk holds up no lookup and callers share system calls.
     pub async fn put(&self, puts: Vec<Put>) -> Result<(), Error> {
         if puts.is_empty() {
             return Ok(());
         }
-        self.hand_to_writer(puts).await
+        self.hand_to_appender(puts).await
     }
 
-    /// Returns when the writer has answered, if only with an error.
+    /// Returns when the appender has answered, if only with an error.
     pub async fn probe(&self) {
-        let _ = self.hand_to_writer(Vec::new()).await;
+        let _ = self.hand_to_appender(Vec::new()).await;
     }
 
-    async fn hand_to_writer(&self, puts: Vec<Put>) -> Result<(), Error> {
+    async fn hand_to_appender(&self, puts: Vec<Put>) -> Result<(), Error> {
         let (done, outcome) = oneshot::channel();
-        self.queue.lock().push((puts, done));
-        self.queued.notify();
+        self.queue.lock().push(QueuedWrite { puts, done });
+        self.append_notifier.notify();
         outcome.await.unwrap_or_else(|_| Err(std::io::Error::other("the cache's writer failed").into()))
     }
 
-    /// Returns whether there was such an entry.
+    /// Removes an entry, and returns whether there was one.
     pub async fn remove(&self, key: Key<'_>) -> Result<bool, Error> {
-        let present = self.renew(key).is_some();
-        if present {
+        let is_present = self.renew(key).is_some();
+        if is_present {
             self.put(vec![Put::removal(key)?]).await?;
         }
-        Ok(present)
+        Ok(is_present)
     }
 
-    /// It waits for the disk.
+    /// Removes entries so that they stay gone through a power cut. It waits for the disk.
     pub fn remove_durably(&self, keys: &[Key<'_>]) -> Result<(), Error> {
         self.store.remove(keys)?;
         self.store.sync_removals()
     }
 
-    /// Reads every entry of `kind`, and durably removes those whose name and content are bad. Returns their number.
-    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<u64, Error> {
+    /// Reads every entry of `kind`, and durably removes those whose name and content are bad. Returns their names.
+    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
         let removed = self.store.remove_where(kind, is_bad)?;
-        self.store.sync_removals().map(|()| removed)
+        self.store.sync_removals()?;
+        Ok(removed)
     }
 
     /// Drops the oldest segment to free the disk. Returns whether there was one.
@@ -165,15 +197,17 @@ impl Blobs {
         Draft::new(self.store.clone())
     }
 
-    /// The most that [`Put::inline`] may be given.
-    pub fn inline_limit(&self) -> u64 {
-        self.store.limits.inline
+    /// The most bytes that [`Put::inline`] may be given.
+    pub fn max_inline_size(&self) -> u64 {
+        self.store.limits.max_inline_size
     }
 
-    pub fn largest_value(&self) -> u64 {
-        self.store.limits.largest_value
+    /// The size of the largest value that the store takes.
+    pub fn max_value_size(&self) -> u64 {
+        self.store.limits.max_value_size
     }
 
+    /// How many entries have been evicted or dropped as damaged.
     pub fn losses(&self) -> u64 {
         self.store.losses()
     }
@@ -182,24 +216,33 @@ impl Blobs {
         self.store.usage()
     }
 
+    /// The lines for `status`.
     pub fn warnings(&self) -> Vec<String> {
         self.tasks.iter().filter_map(Task::warning).chain(self.store.warnings()).collect()
     }
 
-    /// Makes all writes durable and saves recency.
+    /// Stops the threads, makes all writes durable and saves the order of use.
     pub fn close(&self) -> Result<(), Error> {
-        self.tasks.iter().for_each(Task::stop);
+        for task in &self.tasks {
+            task.stop();
+        }
         self.store.close()
     }
 }
 
-fn append_waiting(store: &Store, queue: &Queue) {
-    let waiting = std::mem::take(&mut *queue.lock());
-    if store.put(&waiting.iter().flat_map(|(puts, _)| puts).collect::<Vec<_>>()).is_ok() {
-        return waiting.into_iter().for_each(|(_, done)| drop(done.send(Ok(()))));
+/// The appender's step: writes all that is queued, and tells each caller. A caller may have left meanwhile.
+fn append_queued(store: &SegmentStore, queue: &WriteQueue) {
+    let writes = std::mem::take(&mut *queue.lock());
+    let all_puts: Vec<_> = writes.iter().flat_map(|write| &write.puts).collect();
+    if store.put(&all_puts).is_ok() {
+        for write in writes {
+            let _ = write.done.send(Ok(()));
+        }
+        return;
     }
     // What does not fit together may fit alone, and each caller is owed its own error.
-    for (puts, done) in waiting {
-        drop(done.send(store.put(&puts.iter().collect::<Vec<_>>())));
+    for write in writes {
+        let puts: Vec<_> = write.puts.iter().collect();
+        let _ = write.done.send(store.put(&puts));
     }
 }

@@ -1,8 +1,9 @@
-//! The account of all that the store has on disk, and the limits that follow from `max_size`.
+//! The account of all that the store has on disk.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// The sum of all [`Charge`]s of one store.
 #[derive(Default)]
 pub struct Space {
     used: AtomicU64,
@@ -13,13 +14,16 @@ impl Space {
         self.used.load(Relaxed)
     }
 
+    /// Counts `bytes` as used, whatever the total then is.
     pub fn charge(self: &Arc<Self>, bytes: u64) -> Charge {
         self.used.fetch_add(bytes, Relaxed);
         Charge { space: self.clone(), bytes }
     }
 
+    /// Counts `bytes` as used, unless the total would then be over `limit`.
     pub fn charge_within(self: &Arc<Self>, bytes: u64, limit: u64) -> Option<Charge> {
-        self.used.fetch_update(Relaxed, Relaxed, |used| Some(used + bytes).filter(|&total| total <= limit)).ok()?;
+        let add_within_limit = |used: u64| (used + bytes <= limit).then_some(used + bytes);
+        self.used.fetch_update(Relaxed, Relaxed, add_within_limit).ok()?;
         Some(Charge { space: self.clone(), bytes })
     }
 }
@@ -42,6 +46,7 @@ impl Charge {
         self.bytes += moved;
     }
 
+    /// Moves all bytes to a new charge, and leaves this one empty.
     pub fn take(&mut self) -> Charge {
         Charge { space: self.space.clone(), bytes: std::mem::take(&mut self.bytes) }
     }

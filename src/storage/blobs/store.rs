@@ -1,56 +1,54 @@
-//! The store's state, and reading from it.
+//! The state of a store, the small changes to it that several operations share, and what it reports of itself.
 
-use super::disk::{self, Disk, Wait};
+use super::disk::Disk;
 use super::entry::Entry;
 use super::error::Error;
 use super::index::Index;
-use super::key::{Fingerprint, Key, Secret};
-use super::large::{LargeValue, Reader, Trash};
+use super::key::{Fingerprint, Secret};
+use super::large::{LargeValue, Trash};
 use super::limits::Limits;
+use super::listing;
 use super::recency::Recency;
-use super::record::Encoding;
 use super::segment::Segment;
 use super::space::{Charge, Space};
-use super::tail::Log;
+use super::tail::Tail;
 use crate::base::background::Notifier;
-use crate::base::clock::Clock;
+use crate::base::disk::Capacity;
 use crate::base::files::AtPath;
 use crate::base::size::Size;
-use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Locks are taken in this order: `evicting`, `syncing`, `log`, then any other.
-pub struct Store {
+/// The blob store without its threads. Locks are taken in this order: `evicting`, `syncing`, `tail`, then any other.
+pub struct SegmentStore {
     pub secret: Secret,
     pub limits: Limits,
-    pub segment_folder: PathBuf,
-    pub large_folder: PathBuf,
-    pub recency_file: PathBuf,
+    pub segment_directory: PathBuf,
+    pub large_directory: PathBuf,
     pub disk: Arc<dyn Disk>,
-    pub clock: Clock,
 
     pub index: Index,
+    /// All segments by number, and so the oldest first.
     pub segments: RwLock<BTreeMap<u32, Arc<Segment>>>,
-    pub large: Mutex<HashMap<Fingerprint, Arc<LargeValue>>>,
-    pub log: Mutex<Log>,
-    pub recency: Mutex<Recency>,
+    /// The files of the index's large entries.
+    pub large_values: Mutex<HashMap<Fingerprint, Arc<LargeValue>>>,
+    pub tail: Mutex<Tail>,
+    pub recency: Recency,
+    /// Held during a sync.
     pub syncing: Mutex<()>,
+    /// Held during the eviction of a segment.
     pub evicting: Mutex<()>,
 
     pub space: Arc<Space>,
     pub _fixed_overhead: Charge,
     pub trash: Arc<Trash>,
-    /// Rung when [`Store::trim`] has work.
-    pub crowded: Notifier,
-    /// What may be written before the disk's free space is measured again.
+    /// Notified when [`SegmentStore::trim`] has work.
+    pub eviction_notifier: Notifier,
+    /// The bytes that may be written before the disk's free space is measured again.
     pub disk_allowance: AtomicU64,
 
     pub evicted: AtomicU64,
@@ -58,125 +56,81 @@ pub struct Store {
     pub damaged: AtomicU64,
 }
 
-pub struct Value {
-    /// Of the content once decompressed.
-    pub size: u64,
-    pub encoding: Encoding,
-    pub content: Content,
-}
-
-pub enum Content {
-    Inline(Bytes),
-    Large(Arc<Reader>),
-}
-
-impl Value {
-    pub fn stored_length(&self) -> u64 {
-        match &self.content {
-            Content::Inline(data) => data.len() as u64,
-            Content::Large(reader) => reader.value.id.length,
-        }
-    }
-}
-
-/// Counts run from the store's opening.
+/// How full a store is, and what it has lost since it was opened.
 pub struct Usage {
     pub max_size: u64,
     pub size: u64,
     pub entries: u64,
     pub evicted: u64,
-    /// Evicted although they had been used in the three hours before.
+    /// The entries that were evicted although they had been used in the three hours before.
     pub evicted_recent: u64,
     pub damaged: u64,
 }
 
-impl Store {
-    pub fn renew(&self, key: Key<'_>) -> Option<u64> {
-        self.index.renew(self.secret.fingerprint(key)).map(|entry| entry.shape.size())
+impl SegmentStore {
+    /// The segment that holds the record of `entry`, unless eviction has deleted it since the entry was found.
+    pub(super) fn segment_of(&self, entry: &Entry) -> Option<Arc<Segment>> {
+        self.segments.read().get(&entry.position.segment).cloned()
     }
 
-    /// In two passes: the second is then so tight that the processor fetches several entries of a large index at once.
-    pub fn renew_all<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Vec<Option<u64>> {
-        self.index.renew_all(&keys.map(|key| self.secret.fingerprint(key)).collect::<Vec<_>>())
-    }
-
-    pub fn get(&self, fingerprint: Fingerprint, wait: Wait) -> Result<Option<Value>, Error> {
-        // Another round is needed if the entry moved, or was dropped, between finding and reading it.
-        while let Some(entry) = self.index.renew(fingerprint) {
-            let found = if entry.shape.is_large() { self.open_large(&entry, wait) } else { self.read(&entry, wait) };
-            if let Some(value) = found? {
-                return Ok(Some(value));
-            }
+    /// The file of `entry`, if that is large and has not been dropped since it was found.
+    pub(super) fn large_value_of(&self, entry: &Entry) -> Option<Arc<LargeValue>> {
+        if !entry.shape.is_large() {
+            return None;
         }
-        Ok(None)
+        self.large_values.lock().get(&entry.fingerprint).cloned()
     }
 
-    fn read(&self, entry: &Entry, wait: Wait) -> io::Result<Option<Value>> {
-        let Some(segment) = self.segments.read().get(&entry.place.segment).cloned() else { return Ok(None) };
-        match segment.read(entry, &self.secret, wait) {
-            Ok((header, record)) => {
-                let content = Content::Inline(record.slice(header.payload_start()..));
-                Ok(Some(Value { size: header.size, encoding: header.encoding, content }))
-            }
-            Err(error) if wait == Wait::Yes && disk::is_damage(&error) => {
-                self.drop_damaged(entry.fingerprint, &segment.path, |current| current.place == entry.place);
-                Ok(None)
-            }
-            Err(error) => Err(error).at(&segment.path),
+    /// Takes an entry out of the index if it meets `condition`, and returns it. The caller has locked the tail.
+    pub(super) fn forget_if(&self, fingerprint: Fingerprint, condition: impl FnOnce(&Entry) -> bool) -> Option<Entry> {
+        let removed = self.index.remove_if(fingerprint, condition)?;
+        if removed.shape.is_large() {
+            self.set_large_value(fingerprint, None);
         }
+        Some(removed)
     }
 
-    fn open_large(&self, entry: &Entry, wait: Wait) -> io::Result<Option<Value>> {
-        if wait == Wait::No {
-            return Err(io::ErrorKind::WouldBlock.into());
+    /// Replaces the file of an entry. The old one goes to the trash when its last reader is done.
+    pub(super) fn set_large_value(&self, fingerprint: Fingerprint, value: Option<Arc<LargeValue>>) {
+        let mut large_values = self.large_values.lock();
+        if let Some(old) = large_values.remove(&fingerprint) {
+            old.file.is_indexed.store(false, Relaxed);
         }
-        let Some(value) = self.large.lock().get(&entry.fingerprint).cloned() else { return Ok(None) };
-        match File::open(&value.file.path) {
-            Ok(file) => {
-                let (size, encoding, fingerprint) = (value.size, value.encoding, entry.fingerprint);
-                Ok(Some(Value { size, encoding, content: Content::Large(Reader { fingerprint, value, file }.into()) }))
-            }
-            Err(error) if disk::is_damage(&error) => {
-                self.drop_damaged_large(entry.fingerprint, &value);
-                Ok(None)
-            }
-            Err(error) => Err(error).at(&value.file.path),
+        if let Some(value) = value {
+            value.file.is_indexed.store(true, Relaxed);
+            large_values.insert(fingerprint, value);
         }
     }
 
-    pub fn read_large(&self, reader: &Reader, range: Range<u64>) -> Result<Bytes, Error> {
-        match reader.read(range, Wait::Yes) {
-            Err(error) if disk::is_damage(&error) => {
-                self.drop_damaged_large(reader.fingerprint, &reader.value);
-                Err(Error::Damaged)
-            }
-            outcome => Ok(outcome.at(&reader.value.file.path)?),
-        }
-    }
-
-    /// The file goes to the trash, and without it the record counts as a removal at the next start.
-    fn drop_damaged_large(&self, fingerprint: Fingerprint, value: &Arc<LargeValue>) {
-        let _log = self.log.lock();
-        let is_current = self.large.lock().get(&fingerprint).is_some_and(|current| Arc::ptr_eq(current, value));
+    /// Drops an entry whose file is damaged. The file goes to the trash, and without it the record counts as a removal
+    /// at the next start.
+    pub(super) fn drop_damaged_file(&self, fingerprint: Fingerprint, value: &Arc<LargeValue>) {
+        let _tail = self.tail.lock();
+        let is_current = self.large_values.lock().get(&fingerprint).is_some_and(|current| Arc::ptr_eq(current, value));
         if self.forget_if(fingerprint, |_| is_current).is_some() {
             self.count_damage(&value.file.path);
         }
     }
 
-    /// The segment's listing goes too, so that the next start reads the segment and passes over the damage.
-    pub(super) fn drop_damaged(&self, fingerprint: Fingerprint, segment: &Path, same: impl FnOnce(&Entry) -> bool) {
+    /// Drops an entry whose record is damaged. The segment's listing goes too, so that the next start reads the segment
+    /// and passes over the damage.
+    pub(super) fn drop_damaged_record(&self, entry: &Entry, segment: &Segment) {
         let _no_sync = self.syncing.lock();
-        let mut log = self.log.lock();
-        if self.forget_if(fingerprint, same).is_none() {
+        let mut tail = self.tail.lock();
+        if self.forget_if(entry.fingerprint, |current| current.position == entry.position).is_none() {
             return;
         }
-        self.count_damage(segment);
-        if log.head.as_ref().is_some_and(|head| head.segment.path == segment) {
-            log.finish_head();
+        self.count_damage(&segment.path);
+        if tail.is_head(segment) {
+            tail.finish_head();
         }
-        log.finished.iter_mut().filter(|done| done.segment.path == segment).for_each(|done| done.listing.spoil());
-        // Should it stay, the record is only found damaged again.
-        let _ = std::fs::remove_file(super::listing::path(segment));
+        for finished in &mut tail.finished {
+            if finished.segment.number == segment.number {
+                finished.listing.invalidate();
+            }
+        }
+        // Should the listing stay, the record is only found damaged again.
+        let _ = std::fs::remove_file(listing::path(&segment.path));
     }
 
     fn count_damage(&self, file: &Path) {
@@ -184,23 +138,14 @@ impl Store {
         tracing::warn!(file = %file.display(), "dropped a damaged cache entry");
     }
 
-    /// The once-a-second upkeep.
-    pub fn tick(&self) -> Result<(), Error> {
-        let synced = self.sync();
-        self.keep_recency().and(synced)
+    /// Asks the disk for its free space, and renews the allowance: all that is free above the disk's floor.
+    pub(super) fn measure_disk(&self) -> Result<Capacity, Error> {
+        let capacity = self.disk.capacity(&self.segment_directory).at(&self.segment_directory)?;
+        self.disk_allowance.store(capacity.free.saturating_sub(capacity.floor()), Relaxed);
+        Ok(capacity)
     }
 
-    pub fn close(&self) -> Result<(), Error> {
-        self.log.lock().finish_head();
-        self.trash.empty()?;
-        match self.sync().and_then(|()| self.save_recency()) {
-            // What was left unwritten only speeds up the next start.
-            Err(error @ Error::DiskFull(_)) => tracing::warn!(%error, "cannot save the cache's bookkeeping"),
-            outcome => outcome?,
-        }
-        Ok(())
-    }
-
+    /// How many entries have been evicted or dropped as damaged.
     pub fn losses(&self) -> u64 {
         self.evicted.load(Relaxed) + self.damaged.load(Relaxed)
     }
@@ -216,22 +161,25 @@ impl Store {
         }
     }
 
+    /// The lines for `status`.
     pub fn warnings(&self) -> Vec<String> {
-        let (recent, damaged) = (self.evicted_recent.load(Relaxed), self.damaged.load(Relaxed));
         let mut warnings = Vec::new();
-        if let Ok((free, floor)) = self.measure_disk()
-            && free < floor + floor / 2
+        if let Ok(capacity) = self.measure_disk()
+            && capacity.free < capacity.floor() + capacity.floor() / 2
         {
-            let (free, floor) = (Size(free), Size(floor));
+            let free = Size(capacity.free);
+            let floor = Size(capacity.floor());
             warnings.push(format!(
                 "the disk is full or nearly so: it has {free} free, and uploads are refused below {floor}"
             ));
         }
+        let recent = self.evicted_recent.load(Relaxed);
         if recent > 0 {
             warnings.push(format!(
                 "the cache is too small: {recent} entries were evicted within three hours of use; raise cache.max_size"
             ));
         }
+        let damaged = self.damaged.load(Relaxed);
         if damaged > 0 {
             warnings.push(format!("{damaged} damaged cache entries were dropped; check the disk"));
         }

@@ -1,22 +1,36 @@
-//! Removing entries by their content.
+//! Removing entries for good, by their keys or by their content.
 
-use super::append::Put;
 use super::disk::{self, Wait};
+use super::entry::Entry;
 use super::error::Error;
 use super::index::SHARDS;
 use super::key::{Fingerprint, Key, Kind};
-use super::store::Store;
+use super::put::{Put, total_cost};
+use super::segment::Segment;
+use super::store::SegmentStore;
 use crate::base::files::{self, AtPath};
 use bytes::Bytes;
 use std::fs::File;
+use std::io;
 
-impl Store {
-    /// A removal is small, and is what frees a full disk of poison, so it may use the disk's floor.
+/// How many removal records are appended together.
+const REMOVALS_PER_APPEND: usize = 16;
+
+/// An entry's name and all its stored bytes.
+struct NamedContent {
+    name: Bytes,
+    content: Bytes,
+}
+
+impl SegmentStore {
+    /// Appends a removal for each key. A removal is small, and is what frees a full disk of poison, so it may use the
+    /// disk's floor.
     pub fn remove(&self, keys: &[Key<'_>]) -> Result<(), Error> {
-        for keys in keys.chunks(16) {
-            let puts = keys.iter().map(|&key| Put::removal(key)).collect::<Result<Vec<_>, _>>()?;
-            let charge = self.reserve_within_max_size(puts.iter().map(Put::cost).sum())?;
-            self.append(&mut self.log.lock(), &puts.iter().collect::<Vec<_>>(), charge)?;
+        for keys in keys.chunks(REMOVALS_PER_APPEND) {
+            let removals = keys.iter().map(|&key| Put::removal(key)).collect::<Result<Vec<_>, _>>()?;
+            let removals: Vec<_> = removals.iter().collect();
+            let charge = self.reserve_within_max_size(total_cost(&removals))?;
+            self.append(&mut self.tail.lock(), &removals, charge)?;
         }
         Ok(())
     }
@@ -24,48 +38,61 @@ impl Store {
     /// Makes all that is absent now stay absent. An entry that eviction had just dropped got no removal record, so its
     /// segment must be gone for good too.
     pub fn sync_removals(&self) -> Result<(), Error> {
+        // This waits for the end of an eviction that is under way.
         drop(self.evicting.lock());
-        files::sync_folder(&self.segment_folder)?;
+        files::sync_folder(&self.segment_directory)?;
         self.sync()
     }
 
-    /// Gives `is_bad` the name and stored bytes of each entry of `kind`, without counting that as a use. Returns how
-    /// many it removed.
-    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<u64, Error> {
-        let mut removed = 0;
+    /// Gives `is_bad` the name and stored bytes of each entry of `kind`, without counting that as a use. Removes the
+    /// bad entries, and returns their names.
+    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
+        let mut removed = Vec::new();
         for shard in 0..SHARDS {
-            let (mut fingerprints, mut names) = (Vec::new(), Vec::new());
+            let mut fingerprints = Vec::new();
             self.index.scan_shard(shard, |entry| {
-                fingerprints.extend((entry.shape.kind() == kind).then_some(entry.fingerprint))
+                if entry.shape.kind() == kind {
+                    fingerprints.push(entry.fingerprint);
+                }
             });
+            let mut bad_names = Vec::new();
             for fingerprint in fingerprints {
-                let found = self.read_unused(fingerprint)?;
-                names.extend(found.and_then(|(name, content)| is_bad(&name, content).then_some(name)));
+                if let Some(found) = self.read_without_renewing(fingerprint)?
+                    && is_bad(&found.name, found.content)
+                {
+                    bad_names.push(found.name.to_vec());
+                }
             }
-            self.remove(&names.iter().map(|name| Key { kind, name }).collect::<Vec<_>>())?;
-            removed += names.len() as u64;
+            let keys: Vec<_> = bad_names.iter().map(|name| Key { kind, name }).collect();
+            self.remove(&keys)?;
+            removed.append(&mut bad_names);
         }
         Ok(removed)
     }
 
-    /// `None` if it has gone, or is damaged and so will never be served.
-    fn read_unused(&self, fingerprint: Fingerprint) -> Result<Option<(Vec<u8>, Bytes)>, Error> {
+    /// Reads an entry whole. Returns `None` if it has gone, or is damaged and so will never be served.
+    fn read_without_renewing(&self, fingerprint: Fingerprint) -> Result<Option<NamedContent>, Error> {
         while let Some(entry) = self.index.peek(fingerprint) {
-            // Eviction has moved it meanwhile.
-            let Some(segment) = self.segments.read().get(&entry.place.segment).cloned() else { continue };
-            let large = self.large.lock().get(&fingerprint).filter(|_| entry.shape.is_large()).cloned();
-            let read = segment.read(&entry, &self.secret, Wait::Yes).and_then(|(header, record)| {
-                let content = match large {
-                    Some(value) => value.id.read(&File::open(&value.file.path)?, 0..value.id.length, Wait::Yes)?,
-                    None => record.slice(header.payload_start()..),
-                };
-                Ok((header.key(&record).name.into(), content))
-            });
-            return match read {
+            // If the segment is gone, eviction has moved the entry meanwhile.
+            let Some(segment) = self.segment_of(&entry) else { continue };
+            return match self.read_whole(&entry, &segment) {
                 Err(error) if disk::is_damage(&error) => Ok(None),
                 outcome => Ok(Some(outcome.at(&segment.path)?)),
             };
         }
         Ok(None)
+    }
+
+    fn read_whole(&self, entry: &Entry, segment: &Segment) -> io::Result<NamedContent> {
+        let large_value = self.large_value_of(entry);
+        let record = segment.read(entry, &self.secret, Wait::Yes)?;
+        let content = match large_value {
+            Some(value) => {
+                let file = File::open(&value.file.path)?;
+                value.id.read(&file, 0..value.id.length, Wait::Yes)?
+            }
+            None => record.payload(),
+        };
+        Ok(NamedContent { name: record.name(), content })
     }
 }

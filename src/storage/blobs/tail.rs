@@ -1,4 +1,4 @@
-//! The end of the log that is not durable yet.
+//! The end of the log: the segment that is being filled, and all that the next sync has to make durable.
 
 use super::large::LargeValue;
 use super::listing::Listing;
@@ -6,27 +6,38 @@ use super::segment::Segment;
 use std::sync::{Arc, Weak};
 
 /// A segment whose listing is not on disk yet.
-pub struct Unlisted {
+pub struct UnlistedSegment {
     pub segment: Arc<Segment>,
     pub length: u32,
     pub listing: Listing,
-    /// With the large files that it names.
+    /// The disk space of its records, with the large files that they name.
     pub weight: u64,
 }
 
-/// Whoever holds this is the only one who may append, or change where an entry points.
+/// The end of the log. Whoever holds its lock is the only one who may append, or change where an entry points.
 #[derive(Default)]
-pub struct Log {
-    pub head: Option<Unlisted>,
-    pub finished: Vec<Unlisted>,
-    pub next_segment: u32,
+pub struct Tail {
+    /// The segment that records are appended to.
+    pub head: Option<UnlistedSegment>,
+    /// Segments that take no more records, and get their listings at the next sync.
+    pub finished: Vec<UnlistedSegment>,
+    pub next_segment_number: u32,
     pub unsynced_files: Vec<Weak<LargeValue>>,
-    pub head_is_unsynced: bool,
+    pub is_head_unsynced: bool,
+    /// Whether the directory of the segments has a name that is not synced.
     pub has_new_segment: bool,
 }
 
-impl Log {
+impl Tail {
+    /// Ends the head, so that the next record begins a new segment.
     pub fn finish_head(&mut self) {
-        self.finished.extend(self.head.take());
+        if let Some(head) = self.head.take() {
+            self.finished.push(head);
+        }
+    }
+
+    /// Whether records are appended to this segment.
+    pub fn is_head(&self, segment: &Segment) -> bool {
+        self.head.as_ref().is_some_and(|head| head.segment.number == segment.number)
     }
 }

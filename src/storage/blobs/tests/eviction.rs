@@ -1,3 +1,5 @@
+//! Which entries go when the store is full, and which stay.
+
 use super::*;
 use crate::base::size::MIB;
 use std::time::Duration;
@@ -33,7 +35,9 @@ fn when_all_was_used_the_least_recent_go_and_the_operator_is_told() {
     let fixture = Fixture::new(4 * MIB);
     churn(&fixture, "old", 3 * MIB);
     let names: Vec<_> = (0..300).rev().map(|index| format!("old{index}")).collect();
-    names.iter().for_each(|name| assert!(fixture.get(name).is_some()));
+    for name in &names {
+        assert!(fixture.get(name).is_some());
+    }
     churn(&fixture, "new", 2 * MIB);
     assert!(names[250..].iter().all(|name| fixture.has(name)));
     assert!(names[..100].iter().filter(|name| fixture.has(name)).count() < 50);
@@ -73,7 +77,9 @@ fn recency_survives_a_restart_and_a_kill() {
 fn overwriting_one_key_evicts_nothing_else() {
     let fixture = Fixture::new(2 * MIB);
     fixture.put("bystander", b"here").unwrap();
-    (0..600).for_each(|round| fixture.put("busy", &content(round, SMALL)).unwrap());
+    for round in 0..600 {
+        fixture.put("busy", &content(round, SMALL)).unwrap();
+    }
     assert_eq!((fixture.get("bystander"), fixture.get("busy")), (Some(b"here".into()), Some(content(599, SMALL))));
 }
 
@@ -84,7 +90,9 @@ fn a_smaller_max_size_is_reached_in_the_background() {
     fixture.max_size = 2 * MIB;
     fixture.restart();
     assert!(fixture.has("old0"));
-    (0..100).for_each(|_| fixture.store.trim().unwrap());
+    for _ in 0..100 {
+        fixture.store.trim().unwrap();
+    }
     assert!(fixture.disk_use() <= 2 * MIB && fixture.has("old600") && !fixture.has("old0"));
 }
 
@@ -106,7 +114,10 @@ fn a_download_outlives_the_eviction_of_its_value_and_is_counted_until_it_ends() 
 fn uploads_that_together_exceed_the_cache_are_refused_and_leave_nothing() {
     let fixture = Fixture::new(2 * MIB);
     let mut drafts: Vec<_> = (0..3).map(|_| Draft::new(fixture.store.clone())).collect();
-    let outcomes: Vec<_> = drafts.iter_mut().map(|draft| draft.write(&[content(1, 900_000)])).collect();
+    let mut outcomes = Vec::new();
+    for draft in &mut drafts {
+        outcomes.push(draft.write(&[content(1, 900_000)]));
+    }
     assert!(matches!(outcomes[..], [Ok(()), Ok(()), Err(Error::CacheFull(_))]), "{outcomes:?}");
     drop(drafts);
     fixture.put("after", &content(2, 900_000)).unwrap();
@@ -126,7 +137,8 @@ fn threads_that_write_read_and_evict_at_once_see_only_their_latest_values() {
                     put(store, &format!("own{thread}"), &content(round, length(round))).unwrap();
                     put(store, &format!("{thread}-{round}"), &content(round, SMALL)).unwrap();
                     if round % 10 == thread {
-                        store.trim().and_then(|()| store.sync()).unwrap();
+                        store.trim().unwrap();
+                        store.sync().unwrap();
                     }
                     // A thread that is held up for long may find its value evicted, but never an older one.
                     let found = get(store, &format!("own{thread}"));

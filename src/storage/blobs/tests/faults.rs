@@ -1,3 +1,5 @@
+//! Torn writes, damaged files and a full disk.
+
 use super::*;
 use crate::base::size::MIB;
 use std::time::Duration;
@@ -57,16 +59,20 @@ fn stored_content_that_looks_like_records_is_not_taken_for_them() {
 #[test]
 fn damaged_or_missing_bookkeeping_loses_no_entry() {
     let mut fixture = Fixture::new(4 * MIB);
-    (0..30).for_each(|index| fixture.put(&index.to_string(), &content(index, 2000 * index as usize)).unwrap());
+    for index in 0..30 {
+        fixture.put(&index.to_string(), &content(index, 2000 * index as usize)).unwrap();
+    }
     fixture.store.close().unwrap();
     let listings = fixture.files("segments", "listing");
     flip_byte(&listings[0], 20);
     fs::remove_file(&listings[1]).unwrap();
     truncate(&listings[2], 2);
     flip_byte(&fixture.data_files()[0], 15);
-    flip_byte(&fixture.folder.path().join("recency"), 100);
+    flip_byte(&fixture.directory.path().join("recency"), 100);
     fixture.reopen();
-    (0..30).for_each(|index| assert_eq!(fixture.get(&index.to_string()), Some(content(index, 2000 * index as usize))));
+    for index in 0..30 {
+        assert_eq!(fixture.get(&index.to_string()), Some(content(index, 2000 * index as usize)));
+    }
 }
 
 #[test]
@@ -100,17 +106,23 @@ fn a_write_that_fails_half_way_loses_nothing_and_later_ones_work() {
 #[test]
 fn a_full_disk_refuses_writes_and_gives_up_only_what_has_long_been_idle() {
     let fixture = Fixture::new(64 * MIB);
-    (0..100).for_each(|index| fixture.put(&index.to_string(), &content(index, 20_000)).unwrap());
+    for index in 0..100 {
+        fixture.put(&index.to_string(), &content(index, 20_000)).unwrap();
+    }
     fixture.store.tick().unwrap();
     *fixture.disk.free.lock() = GIB / 4 * 3;
-    (0..10).for_each(|_| fixture.store.trim().unwrap());
+    for _ in 0..10 {
+        fixture.store.trim().unwrap();
+    }
     assert!(matches!(fixture.put("new", b"refused"), Err(Error::DiskFull(_))));
     assert_eq!(fixture.store.usage().entries, 100);
     assert!(fixture.store.warnings()[0].contains("the disk is full"));
 
     fixture.clock.advance(Duration::from_secs(4 * 3600));
     fixture.get("7").unwrap();
-    (0..10).for_each(|_| fixture.store.trim().unwrap());
+    for _ in 0..10 {
+        fixture.store.trim().unwrap();
+    }
     assert!(fixture.has("7") && fixture.store.usage().entries == 1);
 
     *fixture.disk.free.lock() = 50 * GIB;

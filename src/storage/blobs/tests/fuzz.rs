@@ -1,29 +1,37 @@
-use super::super::entry::{Place, Stamp};
+//! Mutated records and files.
+
+use super::super::entry::{Form, LogPosition, Stamp};
 use super::super::key::Secret;
-use super::super::record::{Form, Header};
+use super::super::record::Header;
 use super::*;
 use crate::base::fuzzing;
 use crate::base::size::MIB;
 
 #[test]
 fn records() {
-    let (secret, place, mut record) = (Secret([7; 16]), Place { segment: 3, offset: 32 }, Vec::new());
+    let secret = Secret([7; 16]);
+    let position = LogPosition { segment: 3, offset: 32 };
     let header = Header {
         kind: Kind::Value,
         form: Form::Inline,
         encoding: Encoding::Plain,
         size: 7,
-        used: Stamp(9),
+        last_used: Stamp(9),
         name_length: 4,
         payload_length: 7,
         payload_checksum: crc32fast::hash(b"content"),
     };
-    header.encode(b"name", &secret, place, &mut record);
+    let mut record = Vec::new();
+    header.encode(b"name", &secret, position, &mut record);
     record.extend(b"content");
     fuzzing::bytes(&[&record], |bytes| {
-        let Some(header) = Header::decode(bytes, &secret, place) else { return false };
+        let Some(header) = Header::decode(bytes, &secret, position) else { return false };
         assert_eq!(header.key(bytes).name, b"name");
-        header.payload(bytes).map(|_| assert!(bytes.starts_with(&record))).is_some()
+        if !header.has_intact_payload(bytes) {
+            return false;
+        }
+        assert!(bytes.starts_with(&record));
+        true
     });
 }
 
@@ -31,27 +39,41 @@ fn records() {
 #[test]
 fn files_of_a_store() {
     let mut fixture = Fixture::new(4 * MIB);
-    let values: Vec<_> =
-        [0, 5, 300, 40, 40_000, 9].into_iter().zip(0..).map(|(length, seed)| content(seed, length)).collect();
-    values.iter().enumerate().for_each(|(name, value)| fixture.put(&name.to_string(), value).unwrap());
-    fixture.store.close().unwrap();
-    let (listings, recency) = (fixture.files("segments", "listing"), fixture.folder.path().join("recency"));
-    let paths = [fixture.data_files(), listings.clone(), vec![recency]].concat();
-    let whole: Vec<_> = paths.iter().map(|path| fs::read(path).unwrap()).collect();
-    // Without its listing, a segment is read record by record.
-    for (damaged, is_listed) in (0..paths.len()).map(|place| (place, true)).chain([(0, false)]) {
-        fuzzing::run(30, &[&whole[damaged]], |bytes| {
-            [fixture.data_files(), fixture.files("segments", "listing")]
-                .concat()
-                .iter()
-                .for_each(|it| fs::remove_file(it).unwrap());
-            let kept = paths.iter().zip(&whole).filter(|(path, _)| is_listed || !listings.contains(path));
-            kept.for_each(|(path, content)| fs::write(path, content).unwrap());
-            fs::write(&paths[damaged], bytes).unwrap();
-            fixture.reopen();
-            let found =
-                values.iter().enumerate().filter_map(|(name, value)| Some((fixture.get(&name.to_string())?, value)));
-            found.map(|(found, value)| assert!(found == *value)).count() == values.len()
-        });
+    let mut values = Vec::new();
+    for (seed, length) in [0, 5, 300, 40, 40_000, 9].into_iter().enumerate() {
+        let value = content(seed as u64, length);
+        fixture.put(&seed.to_string(), &value).unwrap();
+        values.push(value);
     }
+    fixture.store.close().unwrap();
+    let mut unlisted_paths = fixture.data_files();
+    unlisted_paths.push(fixture.directory.path().join("recency"));
+    let all_paths = [unlisted_paths.clone(), fixture.files("segments", "listing")].concat();
+    let intact: HashMap<_, _> = all_paths.iter().map(|path| (path, fs::read(path).unwrap())).collect();
+
+    let mut try_damage = |damaged: &PathBuf, present: &[PathBuf]| {
+        fuzzing::run(30, &[&intact[damaged]], |bytes| {
+            for path in [fixture.data_files(), fixture.files("segments", "listing")].concat() {
+                fs::remove_file(path).unwrap();
+            }
+            for path in present {
+                fs::write(path, &intact[path]).unwrap();
+            }
+            fs::write(damaged, bytes).unwrap();
+            fixture.reopen();
+            let mut has_all = true;
+            for (name, value) in values.iter().enumerate() {
+                match fixture.get(&name.to_string()) {
+                    Some(found) => assert!(found == *value),
+                    None => has_all = false,
+                }
+            }
+            has_all
+        });
+    };
+    for damaged in &all_paths {
+        try_damage(damaged, &all_paths);
+    }
+    // Without its listing, a segment is read record by record.
+    try_damage(&all_paths[0], &unlisted_paths);
 }
