@@ -5,34 +5,38 @@ use super::{Cache, Digest, Error, Item};
 use crate::base::background::blocking;
 use crate::proto::reapi::{SplitBlobResponse, chunking_function::Value as Chunking};
 use crate::storage::blobs::{Encoding, Kind};
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use fastcdc::v2020::{FastCDC, Normalization};
 use prost::Message;
 use std::sync::Arc;
 
+/// The size in bytes that chunks have on average.
 pub const AVERAGE_CHUNK: u32 = 512 << 10;
-const LARGEST_CHUNK: u32 = AVERAGE_CHUNK * 4;
+const MIN_CHUNK: u32 = AVERAGE_CHUNK / 4;
+const MAX_CHUNK: u32 = AVERAGE_CHUNK * 4;
 
 /// The length of the first chunk, with the parameters that the API lays down. `data` must reach to the end of the
 /// blob or hold a largest chunk.
 fn first_cut(data: &[u8]) -> usize {
-    let mut chunks = FastCDC::with_level(data, AVERAGE_CHUNK / 4, AVERAGE_CHUNK, LARGEST_CHUNK, Normalization::Level2);
+    let mut chunks = FastCDC::with_level(data, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK, Normalization::Level2);
     chunks.next().map_or(data.len(), |chunk| chunk.length)
 }
 
 impl Cache {
+    /// The chunks of a blob, which are stored if they are not yet. `preferred` is the client's chunking function.
     pub async fn split(self: &Arc<Self>, blob: &Digest, preferred: i32) -> Result<SplitBlobResponse, Error> {
         if !self.contains(blob) {
             return Err(Error::NotFound(format!("blob {blob}")));
         }
         self.require_whole(blob).await?;
         let blob = &self.sized(*blob);
-        let known = self.get_record(blob.hash.key(Kind::Note)).await?;
-        let suits = |known: &SplitBlobResponse| {
-            preferred != Chunking::FastCdc2020 as i32 || known.chunking_function == preferred
-        };
-        let known = known.and_then(|record| SplitBlobResponse::decode(record).ok()).filter(suits);
-        if let Some(known) = known.filter(|known| self.has_chunks(blob, known)) {
+        let record = self.get_record(blob.hash.key(Kind::Note)).await?;
+        if let Some(record) = record
+            && let Ok(known) = SplitBlobResponse::decode(record)
+            // FastCDC is the only way in which we can cut the blob anew, so any other wish gets what is known.
+            && (preferred != Chunking::FastCdc2020 as i32 || known.chunking_function == preferred)
+            && self.has_chunks(blob, &known)
+        {
             return Ok(known);
         }
         let chunks = self.cut(blob).await?;
@@ -41,16 +45,20 @@ impl Cache {
     }
 
     fn has_chunks(&self, blob: &Digest, split: &SplitBlobResponse) -> bool {
-        let is_stored = |wire| Digest::from_wire(Some(blob.hash.function()), wire).is_ok_and(|it| self.contains(&it));
+        let function = Some(blob.hash.function());
+        let is_stored = |wire| Digest::from_wire(function, wire).is_ok_and(|chunk| self.contains(&chunk));
         split.chunk_digests.iter().all(is_stored)
     }
 
+    /// Cuts a blob with FastCDC, and stores the chunks.
     async fn cut(self: &Arc<Self>, blob: &Digest) -> Result<Vec<Digest>, Error> {
-        let _memory = self.memory.reserve(blob.size.min(u64::from(LARGEST_CHUNK) * 2) * 2).await?;
-        let (mut download, function) = (self.open_plain(blob).await?, blob.hash.function().for_content());
-        let (mut window, mut chunks) = (BytesMut::new(), Vec::new());
+        let _memory = self.memory.reserve(blob.size.min(u64::from(MAX_CHUNK) * 2) * 2).await?;
+        let mut download = self.open_plain(blob).await?;
+        let function = blob.hash.function().for_content();
+        let mut window = BytesMut::new();
+        let mut chunks = Vec::new();
         loop {
-            while window.len() < LARGEST_CHUNK as usize
+            while window.len() < MAX_CHUNK as usize
                 && let Some(piece) = download.next().await?
             {
                 window.extend_from_slice(&piece);
@@ -58,37 +66,50 @@ impl Cache {
             if window.is_empty() {
                 return Ok(chunks);
             }
-            let (digest, chunk): (_, Bytes);
-            (digest, chunk, window) = blocking(move || {
+            let (digest, chunk, rest) = blocking(move || {
                 let chunk = window.split_to(first_cut(&window)).freeze();
-                (Digest::of(function, &chunk), chunk, window)
+                let digest = Digest::of(function, &chunk);
+                (digest, chunk, window)
             })
             .await;
+            window = rest;
             self.put_own_blob(digest, chunk).await?;
             chunks.push(digest);
         }
     }
 
-    async fn remember_chunks(&self, blob: &Digest, chunks: &[Digest], how: i32) -> Result<SplitBlobResponse, Error> {
+    /// Notes the chunks of a blob for later splits, unless there is only one.
+    async fn remember_chunks(
+        &self,
+        blob: &Digest,
+        chunks: &[Digest],
+        chunking: i32,
+    ) -> Result<SplitBlobResponse, Error> {
         let chunk_digests = chunks.iter().map(|chunk| chunk.to_wire()).collect();
-        let split = SplitBlobResponse { chunk_digests, chunking_function: how };
+        let split = SplitBlobResponse { chunk_digests, chunking_function: chunking };
         if chunks.len() > 1 {
             self.put_record(blob.hash.key(Kind::Note), split.encode_to_vec().into()).await?;
         }
         Ok(split)
     }
 
-    /// Stores the chunks' concatenation if that is `blob`. `how` is the client's word for how it cut them.
-    pub async fn splice(self: &Arc<Self>, blob: &Digest, chunks: &[Digest], how: i32) -> Result<(), Error> {
+    /// Stores the chunks' concatenation if that is `blob`. `chunking` is the client's word for how it cut them.
+    pub async fn splice(self: &Arc<Self>, blob: &Digest, chunks: &[Digest], chunking: i32) -> Result<(), Error> {
         let chunks = &chunks.iter().map(|chunk| self.sized(*chunk)).collect::<Vec<_>>();
-        let total = chunks.iter().fold(0, |total: u64, chunk| total.saturating_add(chunk.size));
+        let total = chunks.iter().map(|chunk| chunk.size).fold(0, u64::saturating_add);
         let blob = &Digest { size: if blob.is_size_unknown() { total } else { blob.size }, ..*blob };
         self.check_size(blob.size)?;
-        let missing = chunks.iter().filter(|chunk| !self.contains(chunk)).reduce(|first, _| first);
+        // Each chunk is renewed, also those after one that is missing.
+        let mut first_missing = None;
+        for chunk in chunks {
+            if !self.contains(chunk) && first_missing.is_none() {
+                first_missing = Some(chunk);
+            }
+        }
         if total == blob.size && self.has_whole(blob).await {
             return Ok(());
         }
-        if let Some(chunk) = missing {
+        if let Some(chunk) = first_missing {
             return Err(Error::NotFound(format!("the chunk {chunk}")));
         }
         if total != blob.size {
@@ -103,7 +124,8 @@ impl Cache {
         }
         upload.finish().await?;
         self.accept_upload(blob).await?;
-        let how = Chunking::try_from(how).unwrap_or_default() as i32;
-        self.remember_chunks(blob, chunks, how).await.map(drop)
+        let chunking = Chunking::try_from(chunking).unwrap_or_default() as i32;
+        self.remember_chunks(blob, chunks, chunking).await?;
+        Ok(())
     }
 }

@@ -9,11 +9,12 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use std::ops::Range;
 use std::sync::Arc;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const LARGE_PIECE: u64 = 4 * BLOCK_SIZE;
+/// The size of a piece while memory is plentiful. Otherwise a piece is one block.
+const LARGE_PIECE_SIZE: u64 = 4 * BLOCK_SIZE;
 /// A download makes no new piece while the socket has yet to take this many.
-const PIECES_IN_FLIGHT: usize = 2;
+const MAX_PIECES_IN_FLIGHT: usize = 2;
 
 /// What to send of an item. Both numbers count plain bytes.
 #[derive(Clone, Copy)]
@@ -29,21 +30,38 @@ impl Part {
     }
 }
 
+/// An item that is being read, a piece at a time.
 pub struct Download {
     cache: Arc<Cache>,
     value: Value,
     /// The stored bytes that are still to be read.
     unread: Range<u64>,
     piece_size: u64,
+    /// Set if the stored zstd has to be decoded.
     decoding: Option<Decoding>,
+    /// Whether each piece is compressed before it is sent.
     compresses: bool,
-    /// Even no content needs a frame.
+    /// Whether the first frame is still to be made. Even empty content needs one.
     owes_frame: bool,
     length: Option<u64>,
-    pacing: Option<(Arc<Semaphore>, Arc<Reservation>)>,
+    /// Set for a client's download that is not small.
+    pacing: Option<Pacing>,
+}
+
+/// Keeps a download within its memory, however slowly its client reads.
+struct Pacing {
+    piece_permits: Arc<Semaphore>,
+    memory: Arc<Reservation>,
+}
+
+/// What a piece holds until the socket has taken it.
+struct PieceGuard {
+    _permit: Option<OwnedSemaphorePermit>,
+    _memory: Arc<Reservation>,
 }
 
 impl Cache {
+    /// Finds an item and renews it.
     async fn find(&self, item: &Item) -> Result<Value, Error> {
         if item.is_empty_blob() {
             return Ok(Value { size: 0, encoding: Encoding::Plain, content: Content::Inline(Bytes::new()) });
@@ -52,21 +70,26 @@ impl Cache {
         found.filter(|value| item.fits(value.size)).ok_or_else(|| Error::NotFound(item.to_string()))
     }
 
-    /// [`Self::find`] for a client's request, which counts as a hit or a miss.
+    /// Finds an item for a client, and counts a hit or a miss. A native tree is a hit only if it is whole.
     async fn look_up(self: &Arc<Self>, item: &Item) -> Result<Value, Error> {
         let mut found = self.find(item).await;
-        if let Some(tree) = item.hash().filter(|hash| hash.is_native_tree() && found.is_ok()) {
-            found = self.require_whole(&Digest::without_size(*tree)).await.and(found);
+        if let Some(hash) = item.hash()
+            && hash.is_native_tree()
+            && found.is_ok()
+            && let Err(error) = self.require_whole(&Digest::without_size(*hash)).await
+        {
+            found = Err(error);
         }
-        if item.hash().is_some() { &self.lookups.blobs } else { &self.lookups.values }.count(found.is_ok());
+        let counts = if item.hash().is_some() { &self.lookups.blobs } else { &self.lookups.values };
+        counts.count(&found);
         found
     }
 
-    /// Waits until the memory budget has room for it.
+    /// Opens an item for a client. It waits until the memory budget has room for the download.
     pub async fn download(self: &Arc<Self>, item: &Item, part: Part) -> Result<Download, Error> {
         let value = self.look_up(item).await?;
         // Nothing may be awaited between this and the reservation, or a crowd would all find memory plentiful.
-        let piece_size = if self.memory.is_plentiful() { LARGE_PIECE } else { BLOCK_SIZE };
+        let piece_size = if self.memory.is_plentiful() { LARGE_PIECE_SIZE } else { BLOCK_SIZE };
         let mut download = Download::new(self, value, part, piece_size)?;
         if download.is_small() {
             return Ok(download);
@@ -82,30 +105,40 @@ impl Cache {
                 reservation
             }
         };
-        download.decoding.iter_mut().for_each(|decoding| decoding.draw_on(&self.memory));
-        download.pacing = Some((Arc::new(Semaphore::new(PIECES_IN_FLIGHT)), Arc::new(reservation)));
+        if let Some(decoding) = &mut download.decoding {
+            decoding.draw_on(&self.memory);
+        }
+        let piece_permits = Arc::new(Semaphore::new(MAX_PIECES_IN_FLIGHT));
+        download.pacing = Some(Pacing { piece_permits, memory: Arc::new(reservation) });
         Ok(download)
     }
 
-    /// A download for our own use. The caller has reserved its memory.
+    /// Opens a blob's whole plain content for our own use. The caller has reserved its memory.
     pub async fn open_plain(self: &Arc<Self>, digest: &Digest) -> Result<Download, Error> {
         self.open_part(digest, Part::whole(Encoding::Plain)).await
     }
 
+    /// Opens part of a blob for our own use. The caller has reserved its memory.
     pub async fn open_part(self: &Arc<Self>, digest: &Digest, part: Part) -> Result<Download, Error> {
-        Download::new(self, self.find(&Item::Blob(*digest)).await?, part, LARGE_PIECE)
+        Download::new(self, self.find(&Item::Blob(*digest)).await?, part, LARGE_PIECE_SIZE)
     }
 
-    /// The whole plain content. The caller has reserved its memory.
+    /// Reads a blob's whole plain content. The caller has reserved its memory.
     pub async fn read_blob(self: &Arc<Self>, digest: &Digest) -> Result<Bytes, Error> {
         self.open_plain(digest).await?.collect().await
     }
 
-    /// The whole content for a client, as zstd if that is acceptable, already there and shorter.
-    pub async fn read_as_stored(self: &Arc<Self>, digest: &Digest, zstd: bool) -> Result<(Bytes, Encoding), Error> {
+    /// Reads a blob's whole content for a client, as zstd if that is `accepted`, already stored and shorter.
+    pub(super) async fn read_as_stored(
+        self: &Arc<Self>,
+        digest: &Digest,
+        accepted: Encoding,
+    ) -> Result<(Bytes, Encoding), Error> {
         let value = self.look_up(&Item::Blob(*digest)).await?;
-        let encoding = if zstd && value.stored_length() < value.size { value.encoding } else { Encoding::Plain };
-        Ok((Download::new(self, value, Part::whole(encoding), LARGE_PIECE)?.collect().await?, encoding))
+        let prefers_stored = accepted == Encoding::Zstd && value.stored_length() < value.size;
+        let encoding = if prefers_stored { value.encoding } else { Encoding::Plain };
+        let data = Download::new(self, value, Part::whole(encoding), LARGE_PIECE_SIZE)?.collect().await?;
+        Ok((data, encoding))
     }
 }
 
@@ -115,34 +148,46 @@ impl Download {
         let rest =
             value.size.checked_sub(offset).ok_or(Error::OutOfRange { offset: offset as i64, size: value.size })?;
         let wanted = limit.map_or(rest, |limit| limit.min(rest));
-        let as_stored = (value.encoding, encoding) == (Encoding::Zstd, Encoding::Zstd) && wanted == value.size;
-        let decodes = value.encoding == Encoding::Zstd && !as_stored;
-        let compresses = encoding == Encoding::Zstd && !as_stored;
+        let plain_range = offset..offset + wanted;
+        let sends_stored_frames =
+            value.encoding == Encoding::Zstd && encoding == Encoding::Zstd && wanted == value.size;
+        let decodes = value.encoding == Encoding::Zstd && !sends_stored_frames;
+        let compresses = encoding == Encoding::Zstd && !sends_stored_frames;
+        let unread = match value.encoding {
+            Encoding::Plain => plain_range.clone(),
+            Encoding::Zstd => 0..value.stored_length(),
+        };
+        let length = match encoding {
+            Encoding::Plain => Some(wanted),
+            Encoding::Zstd if sends_stored_frames => Some(value.stored_length()),
+            Encoding::Zstd => None,
+        };
         Ok(Self {
             cache: cache.clone(),
-            unread: if value.encoding == Encoding::Plain { offset..offset + wanted } else { 0..value.stored_length() },
+            unread,
             piece_size,
-            decoding: decodes.then(|| Decoding::new(offset..offset + wanted)),
+            decoding: decodes.then(|| Decoding::new(plain_range)),
             compresses,
             owes_frame: compresses,
-            length: (!compresses).then_some(if as_stored { value.stored_length() } else { wanted }),
+            length,
             pacing: None,
             value,
         })
     }
 
-    /// The number of bytes that it will give, unless it compresses them as it goes.
+    /// The number of bytes that the download will give, unless it compresses them as it goes.
     pub fn length(&self) -> Option<u64> {
         self.length
     }
 
-    /// A small one is best sent whole.
+    /// Whether the download is so small that it is best sent whole.
     pub fn is_small(&self) -> bool {
         self.value.size.max(self.value.stored_length()) <= BLOCK_SIZE
     }
 
+    /// The most memory that the download holds at once, without a decoder.
     fn memory(&self) -> u64 {
-        let pieces = PIECES_IN_FLIGHT as u64 * self.piece_size;
+        let pieces = MAX_PIECES_IN_FLIGHT as u64 * self.piece_size;
         match &self.value.content {
             Content::Inline(data) if self.decoding.is_none() && !self.compresses => data.len() as u64,
             Content::Inline(data) => data.len() as u64 + pieces,
@@ -150,29 +195,42 @@ impl Download {
         }
     }
 
+    /// The next piece, or `None` after the last.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         if self.is_done() {
             return Ok(None);
         }
-        let turn = match &self.pacing {
-            Some((in_flight, reservation)) => Some((in_flight.clone().acquire_owned().await, reservation.clone())),
+        let guard = match &self.pacing {
+            Some(pacing) => {
+                let permit = pacing.piece_permits.clone().acquire_owned().await.ok();
+                Some(PieceGuard { _permit: permit, _memory: pacing.memory.clone() })
+            }
             None => None,
         };
         let mut piece = match &mut self.decoding {
-            Some(decoding) => decoding.next(&self.cache, &self.value, self.piece_size).await?,
+            Some(decoding) => decoding.next(&self.cache.blobs, &self.value, self.piece_size).await?,
             None => self.read().await?,
         };
         if self.compresses {
-            (piece, self.owes_frame) = (compression::compress(&piece)?.into(), false);
+            piece = compression::compress(&piece)?.into();
+            self.owes_frame = false;
         }
-        Ok(Some(if turn.is_some() { tie(piece, turn) } else { piece }))
+        if let Some(guard) = guard {
+            piece = tie(piece, guard);
+        }
+        Ok(Some(piece))
     }
 
     fn is_done(&self) -> bool {
-        !self.owes_frame && self.decoding.as_ref().map_or(self.unread.is_empty(), Decoding::is_done)
+        let has_read_all = match &self.decoding {
+            Some(decoding) => decoding.is_done(),
+            None => self.unread.is_empty(),
+        };
+        has_read_all && !self.owes_frame
     }
 
-    /// Not for a paced download that is not small, whose pieces must be let go of one by one.
+    /// Reads all pieces into one. This is not for a client's download that is not small, whose pieces must be let go of
+    /// one by one.
     pub async fn collect(mut self) -> Result<Bytes, Error> {
         let first = self.next().await?.unwrap_or_default();
         if self.is_done() {
@@ -187,6 +245,7 @@ impl Download {
         Ok(all.into())
     }
 
+    /// Reads the next piece of the stored bytes. It ends on a block's end, where reading costs least.
     async fn read(&mut self) -> Result<Bytes, Error> {
         let start = self.unread.start;
         let end = self.unread.end.min(start - start % BLOCK_SIZE + self.piece_size);

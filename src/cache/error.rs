@@ -1,3 +1,5 @@
+//! The failures of the cache.
+
 use crate::base::memory::Busy;
 use crate::base::size::Size;
 use crate::storage::blobs;
@@ -29,7 +31,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// Damaged data has been dropped by the time it is reported, so it is absent too.
+    /// Whether the error means that something is not in the cache. Damaged data has been dropped by the time it is
+    /// reported, so it is absent too.
     pub fn is_absent(&self) -> bool {
         matches!(self, Self::NotFound(_) | Self::Store(blobs::Error::Damaged))
     }

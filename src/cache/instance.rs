@@ -1,3 +1,5 @@
+//! Instance names, checked on the way in.
+
 use super::Error;
 use crate::base::text::quote;
 
@@ -11,7 +13,7 @@ const KEYWORDS: [&str; 7] =
 pub struct Instance(String);
 
 impl Instance {
-    /// Slashes at either end are dropped, since resource names and URLs cannot tell them apart.
+    /// Checks a name. Slashes at either end are dropped, since resource names and URLs cannot tell them apart.
     pub fn parse(name: &str) -> Result<Self, Error> {
         let wrong = |why: String| Err(Error::Invalid(format!("the instance name {} {why}", quote(name))));
         if name.len() > MAX_LENGTH {
@@ -30,7 +32,7 @@ impl Instance {
         &self.0
     }
 
-    /// The name and a slash, or nothing.
+    /// What a resource name begins with: the name and a slash, or nothing for the empty name.
     pub fn prefix(&self) -> String {
         if self.0.is_empty() { String::new() } else { format!("{}/", self.0) }
     }

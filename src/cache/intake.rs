@@ -2,45 +2,67 @@
 
 use super::compression::{self, Decoder, FRAME_CONTENT};
 use super::digest::Hasher;
-use super::{Cache, Error, Item};
+use super::{Error, Item};
 use crate::base::size::{KIB, Size};
-use crate::storage::blobs::{Draft, Encoding, Put};
+use crate::storage::blobs::{Blobs, Draft, Encoding, Put};
 
-/// After an error it is good only for dropping.
+/// The most plain bytes that are decoded at a time.
+const MAX_DECODED_PIECE: u64 = 128 * KIB;
+/// A parked draft that is longer than this moves to a file.
+const MAX_PARKED_IN_MEMORY: u64 = 32 * KIB;
+
+/// The content of one item on its way in. After an error it is good only for dropping.
 pub struct Intake {
-    check: Check,
+    verifier: Verifier,
     plain: PlainSink,
-    /// zstd as it arrived. It is decoded only at the end, so that a slow client holds no decoder, and is stored as it
+    /// The zstd as it arrived. It is decoded only at the end, so that a slow client holds no decoder, and is stored as it
     /// is unless the upload was resumed.
     frames: Draft,
-    /// Plain bytes that a resumed stream sends a second time.
-    repeated: u64,
+    /// The plain bytes that a resumed stream has yet to send a second time.
+    repeated_bytes: u64,
 }
 
-/// Follows the plain content.
-struct Check {
+/// Counts and hashes the plain content, to compare it with the item's name.
+struct Verifier {
     item: Item,
+    /// `None` for a value, and for a blob that can be hashed only once its size is known.
     hasher: Option<Hasher>,
     length: u64,
-    largest: u64,
+    /// The limit for an item whose name does not tell its size.
+    max_size: u64,
 }
 
 /// Takes plain content, and compresses it if the settings say so.
 struct PlainSink {
     draft: Draft,
     encoding: Encoding,
+    /// The content of the next frame.
     unframed: Vec<u8>,
 }
 
-impl Check {
+/// Content that is ready to be stored.
+struct FinishedContent {
+    draft: Draft,
+    encoding: Encoding,
+}
+
+/// Where a series of zstd frames ends.
+#[derive(PartialEq)]
+enum FramesEnd {
+    Whole,
+    InsideFrame,
+}
+
+impl Verifier {
+    /// The most plain bytes that the content may have.
     fn limit(&self) -> u64 {
-        self.item.size().unwrap_or(self.largest)
+        self.item.size().unwrap_or(self.max_size)
     }
 
     fn too_long(&self) -> Error {
         match self.item.size() {
             Some(_) => Error::Invalid(format!("the content is longer than the size of {}", self.item)),
-            None => Error::TooLarge(Size(self.largest)),
+            None => Error::TooLarge(Size(self.max_size)),
         }
     }
 
@@ -49,12 +71,15 @@ impl Check {
         if self.length > self.limit() {
             return Err(self.too_long());
         }
-        self.hasher.iter_mut().for_each(|hasher| hasher.update(plain));
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(plain);
+        }
         Ok(())
     }
 
     fn verify(&mut self) -> Result<(), Error> {
-        let (item, length) = (&self.item, self.length);
+        let item = &self.item;
+        let length = self.length;
         if item.size().is_some_and(|size| size != length) {
             return Err(Error::Invalid(format!("the content has {length} bytes, which is not the size of {item}")));
         }
@@ -78,9 +103,10 @@ impl PlainSink {
                 if self.unframed.len() == FRAME_CONTENT {
                     self.end_frame()?;
                 }
-                let part;
-                (part, piece) = piece.split_at(piece.len().min(FRAME_CONTENT - self.unframed.len()));
+                let room = FRAME_CONTENT - self.unframed.len();
+                let (part, rest) = piece.split_at(piece.len().min(room));
                 self.unframed.extend_from_slice(part);
+                piece = rest;
             }
         }
         Ok(())
@@ -88,30 +114,38 @@ impl PlainSink {
 
     fn end_frame(&mut self) -> Result<(), Error> {
         if !self.unframed.is_empty() {
-            self.draft.write(&[compression::compress(&std::mem::take(&mut self.unframed))?])?;
+            let plain = std::mem::take(&mut self.unframed);
+            let frame = compression::compress(&plain)?;
+            self.draft.write(&[frame])?;
         }
         Ok(())
     }
 
-    fn finish(mut self) -> Result<(Draft, Encoding), Error> {
+    fn finish(mut self) -> Result<FinishedContent, Error> {
+        // Content of a single frame is stored plain unless compression makes it shorter.
         if self.encoding == Encoding::Zstd && self.draft.length() == 0 {
             let frame = compression::compress(&self.unframed)?;
-            let (shorter, encoding) = if frame.len() < self.unframed.len() {
-                (frame, Encoding::Zstd)
+            if frame.len() < self.unframed.len() {
+                self.draft.write(&[frame])?;
             } else {
-                (self.unframed, Encoding::Plain)
-            };
-            self.draft.write(&[shorter])?;
-            return Ok((self.draft, encoding));
+                self.draft.write(&[self.unframed])?;
+                self.encoding = Encoding::Plain;
+            }
+        } else {
+            self.end_frame()?;
         }
-        self.end_frame()?;
-        Ok((self.draft, self.encoding))
+        Ok(FinishedContent { draft: self.draft, encoding: self.encoding })
     }
 }
 
-/// Gives `visit` all the plain content that `frames` yields. Returns whether the last frame is whole.
-fn decode(frames: &Draft, expected: u64, mut visit: impl FnMut(&[u8]) -> Result<(), Error>) -> Result<bool, Error> {
-    let (mut decoder, mut plain) = (Decoder::new(), Vec::with_capacity((expected + 1).min(128 * KIB) as usize));
+/// Gives `visit` all the plain content that `frames` yields. `expected` is about how much that is.
+fn decode(
+    frames: &Draft,
+    expected: u64,
+    mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
+) -> Result<FramesEnd, Error> {
+    let mut decoder = Decoder::new();
+    let mut plain = Vec::with_capacity((expected + 1).min(MAX_DECODED_PIECE) as usize);
     frames.replay(|mut input| {
         loop {
             plain.clear();
@@ -122,106 +156,134 @@ fn decode(frames: &Draft, expected: u64, mut visit: impl FnMut(&[u8]) -> Result<
             }
         }
     })?;
-    Ok(!decoder.is_inside_frame())
+    Ok(if decoder.is_inside_frame() { FramesEnd::InsideFrame } else { FramesEnd::Whole })
 }
 
 impl Intake {
-    pub fn new(cache: &Cache, item: Item) -> Result<Self, Error> {
-        let size = item.size().unwrap_or(0);
-        cache.check_size(size)?;
-        // git hashes the size first, so content of unknown size is kept plain and hashed at the end.
-        let hashes_last = item.size().is_none() && item.hash().is_some_and(|hash| hash.function().is_native());
-        let hasher = item.hash().filter(|_| !hashes_last).map(|hash| hash.function().hasher(size));
-        let encoding = if hashes_last { Encoding::Plain } else { cache.compression };
-        Ok(Self {
-            check: Check { item, hasher, length: 0, largest: cache.largest_blob() },
-            plain: PlainSink { draft: cache.blobs.draft(), encoding, unframed: Vec::new() },
-            frames: cache.blobs.draft(),
-            repeated: 0,
-        })
+    /// `compression` is how content that arrives plain is stored.
+    pub fn new(blobs: &Blobs, item: Item, compression: Encoding) -> Self {
+        let mut hasher = None;
+        let mut encoding = compression;
+        if let Some(hash) = item.hash() {
+            if item.size().is_none() && hash.function().is_native() {
+                // git hashes the size first, so content of unknown size is kept plain and hashed at the end.
+                encoding = Encoding::Plain;
+            } else {
+                hasher = Some(hash.function().hasher(item.size().unwrap_or(0)));
+            }
+        }
+        Self {
+            verifier: Verifier { item, hasher, length: 0, max_size: blobs.max_value_size() },
+            plain: PlainSink { draft: blobs.draft(), encoding, unframed: Vec::new() },
+            frames: blobs.draft(),
+            repeated_bytes: 0,
+        }
     }
 
+    /// Adds the next pieces of the content, which are in `encoding`.
     pub fn write(&mut self, pieces: &[impl AsRef<[u8]>], encoding: Encoding) -> Result<(), Error> {
         if encoding == Encoding::Plain {
             return self.write_plain(pieces.iter().map(AsRef::as_ref).collect());
         }
-        let (limit, added) = (self.check.limit(), pieces.iter().map(|piece| piece.as_ref().len() as u64).sum::<u64>());
-        // Far more than zstd ever adds to data that it cannot shrink.
-        if self.frames.length() + added > limit + limit / 8 + 64 * KIB {
-            return Err(self.check.too_long());
+        let added: u64 = pieces.iter().map(|piece| piece.as_ref().len() as u64).sum();
+        let limit = self.verifier.limit();
+        // This is far more than zstd ever adds to data that it cannot shrink.
+        let max_overhead = limit / 8 + 64 * KIB;
+        if self.frames.length() + added > limit + max_overhead {
+            return Err(self.verifier.too_long());
         }
         Ok(self.frames.write(pieces)?)
     }
 
     fn write_plain(&mut self, mut pieces: Vec<&[u8]>) -> Result<(), Error> {
         for piece in &mut pieces {
-            let known = self.repeated.min(piece.len() as u64);
-            (*piece, self.repeated) = (&piece[known as usize..], self.repeated - known);
-            self.check.add(piece)?;
+            let known = self.repeated_bytes.min(piece.len() as u64);
+            *piece = &piece[known as usize..];
+            self.repeated_bytes -= known;
+            self.verifier.add(piece)?;
         }
         self.plain.write(&pieces)
     }
 
     /// The plain bytes that an upload could go on from.
     pub fn committed(&self) -> Result<u64, Error> {
-        let mut length = self.check.length - self.repeated;
-        decode(&self.frames, self.check.limit(), |plain| {
+        let mut length = self.verifier.length - self.repeated_bytes;
+        decode(&self.frames, self.verifier.limit(), |plain| {
             length += plain.len() as u64;
-            if length > self.check.limit() { Err(self.check.too_long()) } else { Ok(()) }
+            if length > self.verifier.limit() { Err(self.verifier.too_long()) } else { Ok(()) }
         })?;
-        Ok(length.max(self.check.length))
+        Ok(length.max(self.verifier.length))
     }
 
     /// Prepares for a new stream that starts at `offset`, which must not lie beyond [`Self::committed`].
     pub fn resume_at(&mut self, offset: u64) -> Result<(), Error> {
         // The frame that was cut off cannot be kept as it is.
         self.unpack_frames()?;
-        self.repeated = self.check.length.saturating_sub(offset);
+        self.repeated_bytes = self.verifier.length.saturating_sub(offset);
         Ok(())
     }
 
-    fn unpack_frames(&mut self) -> Result<bool, Error> {
+    /// Takes in the frames so far as plain content.
+    fn unpack_frames(&mut self) -> Result<FramesEnd, Error> {
         let empty = self.frames.sibling();
         let frames = std::mem::replace(&mut self.frames, empty);
-        decode(&frames, self.check.limit(), |plain| self.write_plain(vec![plain]))
+        decode(&frames, self.verifier.limit(), |plain| self.write_plain(vec![plain]))
     }
 
     /// Moves all but a little out of memory. Returns the bytes held.
     pub fn park(&mut self) -> Result<u64, Error> {
         self.plain.end_frame()?;
         for draft in [&mut self.plain.draft, &mut self.frames] {
-            if draft.length() > 32 * KIB {
+            if draft.length() > MAX_PARKED_IN_MEMORY {
                 draft.spill()?;
             }
         }
         Ok(self.plain.draft.length() + self.frames.length())
     }
 
-    pub fn has_frames(&self) -> bool {
+    fn has_frames(&self) -> bool {
         self.frames.length() > 0
     }
 
-    /// `None` for the empty blob, which needs no storing.
+    /// Verifies the content and makes its record. Returns `None` for the empty blob, which needs no storing.
     pub fn finish(mut self) -> Result<Option<Put>, Error> {
-        let unhashed = self.check.item.hash().filter(|_| self.check.hasher.is_none()).copied();
-        let keep_frames = self.has_frames() && self.check.length == 0 && unhashed.is_none();
-        let is_whole = match (keep_frames, self.has_frames()) {
-            (true, _) => decode(&self.frames, self.check.limit(), |plain| self.check.add(plain))?,
-            (false, true) => self.unpack_frames()?,
-            (false, false) => true,
+        let hashes_last = self.verifier.item.hash().is_some() && self.verifier.hasher.is_none();
+        let keeps_frames = self.has_frames() && self.verifier.length == 0 && !hashes_last;
+        let end = if keeps_frames {
+            decode(&self.frames, self.verifier.limit(), |plain| self.verifier.add(plain))?
+        } else if self.has_frames() {
+            self.unpack_frames()?
+        } else {
+            FramesEnd::Whole
         };
-        if !is_whole {
-            return Err(Error::Invalid(format!("the zstd data of {} ends inside a frame", self.check.item)));
+        if end == FramesEnd::InsideFrame {
+            return Err(Error::Invalid(format!("the zstd data of {} ends inside a frame", self.verifier.item)));
         }
-        if let Some(hash) = unhashed {
-            let hasher = self.check.hasher.insert(hash.function().hasher(self.check.length));
-            self.plain.draft.replay(|piece| Ok::<_, Error>(piece).map(|piece| hasher.update(piece)))?;
+        if hashes_last {
+            self.hash_plain_draft()?;
         }
-        self.check.verify()?;
-        if self.check.item.is_empty_blob() {
+        self.verifier.verify()?;
+        if self.verifier.item.is_empty_blob() {
             return Ok(None);
         }
-        let (draft, encoding) = if keep_frames { (self.frames, Encoding::Zstd) } else { self.plain.finish()? };
-        Ok(Some(draft.finish(self.check.item.key(), encoding, self.check.length)?))
+        let content = if keeps_frames {
+            FinishedContent { draft: self.frames, encoding: Encoding::Zstd }
+        } else {
+            self.plain.finish()?
+        };
+        let put = content.draft.finish(self.verifier.item.key(), content.encoding, self.verifier.length)?;
+        Ok(Some(put))
+    }
+
+    /// Hashes a blob that could not be hashed as it arrived, now that its size is known.
+    fn hash_plain_draft(&mut self) -> Result<(), Error> {
+        let Some(hash) = self.verifier.item.hash() else { return Ok(()) };
+        let mut hasher = hash.function().hasher(self.verifier.length);
+        self.plain.draft.replay(|piece| {
+            hasher.update(piece);
+            Ok::<_, Error>(())
+        })?;
+        self.verifier.hasher = Some(hasher);
+        Ok(())
     }
 }

@@ -4,7 +4,7 @@
 //! caller that means the local tier alone has to say so, with [`TieredCache::local`].
 
 use super::download::Download;
-use super::tree::Pages;
+use super::tree::TreePages;
 use super::upload::Upload;
 use super::upstream::{Tombstones, Upstream};
 use super::{
@@ -63,7 +63,7 @@ impl TieredCache {
             }
             upstream.count_lookup(&found);
         }
-        self.local.counted(action, found)
+        self.local.count_result_lookup(action, found)
     }
 
     /// Replaces any result of this action, and returns the result as stored.
@@ -109,7 +109,7 @@ impl TieredCache {
         root: Digest,
         page_size: usize,
         page_token: &str,
-    ) -> Result<Pages, Error> {
+    ) -> Result<TreePages, Error> {
         if let Some(upstream) = &self.upstream
             && page_token.is_empty()
         {
@@ -232,7 +232,7 @@ impl BatchReader<'_> {
 
     /// A blob's whole content, as zstd if that is `accepted`, already stored and shorter.
     pub fn read(&self, digest: &Digest, accepted: Encoding) -> impl Future<Output = Result<(Bytes, Encoding), Error>> {
-        self.local.read_as_stored(digest, accepted == Encoding::Zstd)
+        self.local.read_as_stored(digest, accepted)
     }
 }
 

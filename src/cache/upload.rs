@@ -1,140 +1,53 @@
-//! Content that arrives a piece at a time, and uploads that wait for their client to come back.
+//! Content that arrives a piece at a time, and the resuming of an upload that was interrupted.
 
 use super::intake::Intake;
-use super::{Cache, Digest, Error, Instance, Item};
-use crate::base::background::blocking;
-use crate::base::clock::Clock;
+use super::upload_table::{SharedUploadState, UploadName, UploadState};
+use super::{Cache, Error, Item};
+use crate::base::background::{blocking, detach};
 use crate::base::memory::Reservation;
 use crate::base::size::KIB;
 use crate::storage::blobs::Encoding;
 use bytes::Bytes;
-use hashbrown::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::runtime::Handle;
+use tokio::sync::OwnedMutexGuard;
 
-/// Pieces are gathered up to this before another thread hashes and writes them.
-const GATHERED_BYTES: u64 = 512 * KIB;
-/// When memory is short, an upload does not wait: it hands over this little at a time, straight to a file.
-const LEAN_GATHERED_BYTES: u64 = 32 * KIB;
-const GATHERED_PIECES: usize = 512;
-/// Interrupted uploads are kept this long and up to this many. Together they hold no more than the largest blob.
-const PARKED_TIME: Duration = Duration::from_secs(15 * 60);
-const PARKED_COUNT: usize = 256;
-
-/// What a client calls an upload, in order to resume it.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct UploadName {
-    pub instance: Instance,
-    pub id: String,
-    pub digest: Digest,
-}
-
-/// An upload's progress. It outlives a stream that is cancelled, even in the middle of a step on another thread.
-struct Session {
-    /// `None` once finished or failed.
-    intake: Option<Intake>,
-    gathered: Vec<Bytes>,
-    gathered_length: u64,
-    encoding: Encoding,
-    /// Counts the streams that took it over. Only the latest may go on.
-    turn: u64,
-    /// The last answer to a status query. Data that was still under way may have arrived since.
-    reported: Option<u64>,
-}
-
-type Shared = Arc<Mutex<Session>>;
-
-impl Session {
-    /// Hands over what was gathered, then runs `step`. A failure ends the upload.
-    fn advance<T>(&mut self, step: impl FnOnce(&mut Intake) -> Result<T, Error>) -> Result<T, Error> {
-        let mut intake = self.intake.take().ok_or(Error::Overtaken("the upload has ended; start it again"))?;
-        self.gathered_length = 0;
-        intake.write(&std::mem::take(&mut self.gathered), self.encoding)?;
-        let value = step(&mut intake)?;
-        self.intake = Some(intake);
-        Ok(value)
-    }
-}
-
-struct Slot {
-    session: Shared,
-    /// Since when, and with how many bytes, it has had no stream.
-    parked: Option<(Duration, u64)>,
-}
-
-pub struct Table {
-    slots: parking_lot::Mutex<HashMap<UploadName, Slot>>,
-    parked_bytes_limit: u64,
-    clock: Clock,
-}
-
-impl Table {
-    pub fn new(parked_bytes_limit: u64, clock: Clock) -> Self {
-        Self { slots: Default::default(), parked_bytes_limit, clock }
-    }
-
-    fn find(&self, name: &UploadName) -> Option<Shared> {
-        self.slots.lock().get(name).map(|slot| slot.session.clone())
-    }
-
-    fn remove(&self, name: &UploadName, session: &Shared) {
-        let mut slots = self.slots.lock();
-        if slots.get(name).is_some_and(|slot| Arc::ptr_eq(&slot.session, session)) {
-            slots.remove(name);
-        }
-    }
-
-    /// Runs when a stream has ended before its upload did.
-    fn park(&self, name: &UploadName, mut session: OwnedMutexGuard<Session>) {
-        let shared = &OwnedMutexGuard::mutex(&session).clone();
-        let Ok(bytes @ 1..) = session.advance(Intake::park) else { return self.remove(name, shared) };
-        if let Some(slot) = self.slots.lock().get_mut(name).filter(|slot| Arc::ptr_eq(&slot.session, shared)) {
-            slot.parked = Some((self.clock.now(), bytes));
-        }
-        self.expire();
-    }
-
-    pub fn expire(&self) {
-        let (now, mut slots) = (self.clock.now(), self.slots.lock());
-        let mut parked: Vec<_> = slots.iter().filter_map(|(name, slot)| Some((slot.parked?, name.clone()))).collect();
-        parked.sort_by_key(|((since, _), _)| std::cmp::Reverse(*since));
-        let mut total = 0;
-        for (rank, ((since, bytes), name)) in parked.into_iter().enumerate() {
-            total += bytes;
-            if rank >= PARKED_COUNT || total > self.parked_bytes_limit || now.abs_diff(since) >= PARKED_TIME {
-                slots.remove(&name);
-            }
-        }
-    }
-
-    pub fn clear(&self) {
-        self.slots.lock().clear();
-    }
-}
+/// Pieces are gathered up to this many bytes, or this many pieces, before another thread hashes and writes them.
+const MAX_GATHERED_BYTES: u64 = 512 * KIB;
+const MAX_GATHERED_PIECES: usize = 512;
+/// When memory is short, an upload does not wait. It is lean: it hands over this little at a time, straight to a file.
+const MAX_LEAN_GATHERED_BYTES: u64 = 32 * KIB;
+/// A shorter piece is copied, since it would keep the whole buffer that it was received in.
+const MIN_UNCOPIED_PIECE: usize = 4096;
 
 /// One stream's hold on an upload. If it is dropped unfinished, a named upload waits to be resumed.
 pub struct Upload {
     cache: Arc<Cache>,
-    session: Shared,
-    turn: u64,
+    state: SharedUploadState,
+    /// The state's generation when this stream got the upload.
+    generation: u64,
     name: Option<UploadName>,
+    /// Whether the content may be checked on the thread that answers the call.
     is_quick: bool,
     /// `None` for a lean upload.
     memory: Option<Reservation>,
 }
 
 impl Cache {
+    /// Begins an upload that cannot be resumed.
     pub fn upload(self: &Arc<Self>, item: Item, encoding: Encoding) -> Result<Upload, Error> {
-        let (is_quick, size) = (item.size().is_some_and(|size| self.is_quick(size)), item.size());
-        let intake = Some(Intake::new(self, item)?);
-        let memory = self.upload_memory(size);
-        let session = Session { intake, gathered: Vec::new(), gathered_length: 0, encoding, turn: 0, reported: None };
-        Ok(Upload { cache: self.clone(), session: Arc::new(session.into()), turn: 0, name: None, is_quick, memory })
+        let size = item.size();
+        let is_quick = size.is_some_and(|size| self.is_quick(size));
+        let intake = self.begin_intake(item)?;
+        let memory = self.reserve_for_upload(size);
+        let state = Arc::new(UploadState::new(intake, encoding).into());
+        Ok(Upload { cache: self.clone(), state, generation: 0, name: None, is_quick, memory })
     }
 
-    fn upload_memory(&self, size: Option<u64>) -> Option<Reservation> {
-        self.memory.reserve_if_spare(size.unwrap_or(u64::MAX).min(GATHERED_BYTES + self.blobs.inline_limit()))
+    /// Takes the memory that an upload of this size can hold at once, if there is some to spare.
+    fn reserve_for_upload(&self, size: Option<u64>) -> Option<Reservation> {
+        let max_held = MAX_GATHERED_BYTES + self.blobs.max_inline_size();
+        self.memory.reserve_if_spare(size.map_or(max_held, |size| size.min(max_held)))
     }
 
     /// Starts an upload afresh at offset 0, or takes over the one of that name. `offset` counts plain bytes.
@@ -151,102 +64,127 @@ impl Cache {
     }
 
     async fn take_over(self: &Arc<Self>, name: UploadName, encoding: Encoding, offset: u64) -> Result<Upload, Error> {
-        let wrong = |committed: u64| {
+        let wrong_offset = |committed: u64| {
             Error::Invalid(format!("write_offset is {offset}, but the upload has {committed} bytes committed"))
         };
-        let shared = self.uploads.find(&name).ok_or_else(|| wrong(0))?;
-        let mut session = shared.clone().lock_owned().await;
-        let count = move || (session.advance(|intake| intake.committed()), session);
-        let (committed, mut session) = self.check_elsewhere(true, count).await;
-        let committed = committed.map_err(|_| wrong(0))?;
-        if offset != committed && Some(offset) != session.reported {
-            return Err(wrong(committed));
+        let shared = self.uploads.find(&name).ok_or_else(|| wrong_offset(0))?;
+        let mut state = shared.clone().lock_owned().await;
+        let count = move || {
+            let committed = state.advance(|intake| intake.committed());
+            (committed, state)
+        };
+        // Whatever this stream sends, an earlier one may have sent zstd.
+        let (committed, mut state) = self.check_elsewhere(Encoding::Zstd, count).await;
+        let committed = committed.map_err(|_| wrong_offset(0))?;
+        if offset != committed && Some(offset) != state.reported_offset {
+            return Err(wrong_offset(committed));
         }
         // From here on the upload is ours to park, even if this call is cancelled.
-        session.turn += 1;
-        let memory = self.upload_memory(Some(name.digest.size));
-        let upload =
-            Upload { cache: self.clone(), session: shared, turn: session.turn, name: None, is_quick: false, memory }
-                .named(name);
-        let resume = move || session.advance(|intake| intake.resume_at(offset)).map(|()| session.encoding = encoding);
-        self.check_elsewhere(true, resume).await?;
+        state.generation += 1;
+        let upload = Upload {
+            cache: self.clone(),
+            state: shared,
+            generation: state.generation,
+            name: None,
+            is_quick: false,
+            memory: self.reserve_for_upload(Some(name.digest.size)),
+        }
+        .named(name);
+        let resume = move || {
+            state.advance(|intake| intake.resume_at(offset))?;
+            state.encoding = encoding;
+            Ok::<_, Error>(())
+        };
+        self.check_elsewhere(Encoding::Zstd, resume).await?;
         Ok(upload)
     }
 
     /// The plain bytes from which the upload can go on: 0 if it is unknown.
     pub async fn committed(&self, name: &UploadName) -> u64 {
         let Some(shared) = self.uploads.find(name) else { return 0 };
-        let mut session = shared.lock_owned().await;
+        let mut state = shared.lock_owned().await;
         let count = move || {
-            session.reported = session.advance(|intake| intake.committed()).ok();
-            session.reported.unwrap_or(0)
+            state.reported_offset = state.advance(|intake| intake.committed()).ok();
+            state.reported_offset.unwrap_or(0)
         };
-        self.check_elsewhere(true, count).await
+        self.check_elsewhere(Encoding::Zstd, count).await
     }
 }
 
 impl Upload {
+    /// Lists the upload under `name`, so that it can be resumed.
     fn named(mut self, name: UploadName) -> Self {
-        self.cache.uploads.slots.lock().insert(name.clone(), Slot { session: self.session.clone(), parked: None });
+        self.cache.uploads.insert(name.clone(), self.state.clone());
         self.name = Some(name);
         self
     }
 
-    async fn session(&self) -> Result<OwnedMutexGuard<Session>, Error> {
-        let session = self.session.clone().lock_owned().await;
-        if session.turn != self.turn {
+    /// Locks the upload's state, unless another stream has taken the upload over.
+    async fn lock_state(&self) -> Result<OwnedMutexGuard<UploadState>, Error> {
+        let state = self.state.clone().lock_owned().await;
+        if state.generation != self.generation {
             return Err(Error::Overtaken("another stream has resumed this upload"));
         }
-        Ok(session)
+        Ok(state)
     }
 
+    /// Adds the next piece of the content.
     pub async fn write(&mut self, data: Bytes) -> Result<(), Error> {
-        let mut session = self.session().await?;
-        session.gathered_length += data.len() as u64;
-        // A short piece would keep the whole buffer that it was received in.
-        session.gathered.push(if data.len() < 4096 { Bytes::copy_from_slice(&data) } else { data });
+        let mut state = self.lock_state().await?;
+        state.gathered_length += data.len() as u64;
+        state.gathered.push(if data.len() < MIN_UNCOPIED_PIECE { Bytes::copy_from_slice(&data) } else { data });
         let is_lean = self.memory.is_none();
-        let enough = if is_lean { LEAN_GATHERED_BYTES } else { GATHERED_BYTES };
-        if session.gathered_length < enough && session.gathered.len() < GATHERED_PIECES {
+        let max_bytes = if is_lean { MAX_LEAN_GATHERED_BYTES } else { MAX_GATHERED_BYTES };
+        if state.gathered_length < max_bytes && state.gathered.len() < MAX_GATHERED_PIECES {
             return Ok(());
         }
         self.is_quick = false;
-        blocking(move || session.advance(|intake| if is_lean { intake.park().map(drop) } else { Ok(()) })).await
+        let free_memory_if_lean = move |intake: &mut Intake| {
+            if is_lean {
+                intake.park()?;
+            }
+            Ok(())
+        };
+        blocking(move || state.advance(free_memory_if_lean)).await
     }
 
     /// Verifies the content and stores it.
     pub async fn finish(mut self) -> Result<(), Error> {
-        let mut session = self.session().await?;
-
-        let is_quick = self.is_quick && self.cache.is_quick(session.gathered_length);
-        let decodes = session.encoding == Encoding::Zstd;
-        let mut finish = move || {
-            session.advance(|_| Ok(()))?;
-            session.intake.take().map_or(Ok(None), Intake::finish)
-        };
-        let checked = if is_quick { finish() } else { self.cache.check_elsewhere(decodes, finish).await };
-        let (cache, _memory) = (self.cache.clone(), self.memory.take());
+        let mut state = self.lock_state().await?;
+        let is_quick = self.is_quick && self.cache.is_quick(state.gathered_length);
+        let encoding = state.encoding;
+        let mut check = move || state.take_intake()?.finish();
+        let checked = if is_quick { check() } else { self.cache.check_elsewhere(encoding, check).await };
+        let cache = self.cache.clone();
+        // The content is in memory until it is written.
+        let _memory = self.memory.take();
         self.abandon();
-        Ok(cache.blobs.put(checked?.into_iter().collect()).await?)
+        Ok(cache.blobs.put(Vec::from_iter(checked?)).await?)
     }
 
     /// Ends the upload for good.
     pub fn abandon(mut self) {
         if let Some(name) = self.name.take() {
-            self.cache.uploads.remove(&name, &self.session);
+            self.cache.uploads.remove(&name, &self.state);
         }
     }
 }
 
+/// Parks a named upload whose stream has ended early.
 impl Drop for Upload {
     fn drop(&mut self) {
-        let (Some(name), Ok(runtime)) = (self.name.take(), tokio::runtime::Handle::try_current()) else { return };
-        let (table, session, turn) = (self.cache.uploads.clone(), self.session.clone(), self.turn);
+        let Some(name) = self.name.take() else { return };
+        if Handle::try_current().is_err() {
+            return;
+        }
+        let table = self.cache.uploads.clone();
+        let shared = self.state.clone();
+        let generation = self.generation;
         let memory = self.memory.take();
-        runtime.spawn(async move {
-            let session = session.lock_owned().await;
-            if session.turn == turn {
-                blocking(move || table.park(&name, session)).await;
+        detach(async move {
+            let state = shared.lock_owned().await;
+            if state.generation == generation {
+                blocking(move || table.park(&name, state)).await;
             }
             drop(memory);
         });
@@ -259,11 +197,13 @@ mod tests {
     use crate::base::clock::ManualClock;
     use crate::base::memory::Memory;
     use crate::base::size::MIB;
-    use crate::cache::{DigestFunction, Options};
+    use crate::cache::upload_table::{MAX_PARKED_COUNT, MAX_PARKED_TIME};
+    use crate::cache::{Digest, DigestFunction, Instance, Options};
+    use std::time::Duration;
 
-    fn open(folder: &tempfile::TempDir, clock: &ManualClock) -> Arc<Cache> {
+    fn open(directory: &tempfile::TempDir, clock: &ManualClock) -> Arc<Cache> {
         let options = Options { max_size: 16 * MIB, compression: Encoding::Plain };
-        Arc::new(Cache::open(folder.path(), &options, Memory::new(), clock.clock()).unwrap())
+        Arc::new(Cache::open(directory.path(), &options, Memory::new(), clock.clock()).unwrap())
     }
 
     /// Sends the first `sent` bytes of a large blob and goes away.
@@ -274,16 +214,17 @@ mod tests {
         upload.write(vec![7; sent as usize].into()).await.unwrap();
         clock.advance(Duration::from_millis(1));
         // What a drop does in the background.
-        cache.uploads.park(&upload.name.take().unwrap(), upload.session().await.unwrap());
+        cache.uploads.park(&upload.name.take().unwrap(), upload.lock_state().await.unwrap());
         name
     }
 
     #[tokio::test]
     async fn an_interrupted_upload_is_kept_for_a_while() {
-        let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-        let cache = open(&folder, &clock);
+        let directory = tempfile::tempdir().unwrap();
+        let clock = ManualClock::new();
+        let cache = open(&directory, &clock);
         let name = interrupt(&cache, &clock, 0, 1000).await;
-        for (step, committed) in [(PARKED_TIME - Duration::from_secs(1), 1000), (Duration::from_secs(1), 0)] {
+        for (step, committed) in [(MAX_PARKED_TIME - Duration::from_secs(1), 1000), (Duration::from_secs(1), 0)] {
             clock.advance(step);
             cache.uploads.expire();
             assert_eq!(cache.committed(&name).await, committed);
@@ -292,9 +233,11 @@ mod tests {
 
     #[tokio::test]
     async fn the_oldest_interrupted_upload_goes_when_they_are_too_many_or_too_large() {
-        for (kept, sent) in [(PARKED_COUNT, 10), (2, 3 * MIB)] {
-            let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-            let (cache, mut names) = (open(&folder, &clock), Vec::new());
+        for (kept, sent) in [(MAX_PARKED_COUNT, 10), (2, 3 * MIB)] {
+            let directory = tempfile::tempdir().unwrap();
+            let clock = ManualClock::new();
+            let cache = open(&directory, &clock);
+            let mut names = Vec::new();
             for id in 0..=kept {
                 names.push(interrupt(&cache, &clock, id, sent).await);
             }
