@@ -5,17 +5,22 @@ use futures_util::{FutureExt, Stream};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
+use std::io;
 use std::time::Duration;
-
-/// A client that sends nothing for this long in the middle of a request has vanished.
-pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub use crate::base::http_client::{Body, whole};
 
-pub fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, std::io::Error>> + Send + 'static) -> Body {
+/// A client that sends nothing for this long in the middle of a request has vanished.
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+/// The `timeout` of every request that is not meant to idle.
+pub const PROMPTLY: Option<Duration> = Some(STALL_TIMEOUT);
+
+/// A reply's body that is sent as its frames become ready.
+pub fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, io::Error>> + Send + 'static) -> Body {
     StreamBody::new(frames).boxed_unsync()
 }
 
+/// Why a request's body could not be read to its end.
 #[derive(Debug, thiserror::Error)]
 pub enum Interrupted {
     #[error("the request broke off: {0}")]
@@ -24,22 +29,24 @@ pub enum Interrupted {
     Stalled,
 }
 
-/// The next bytes of a request's body, if there are any.
-pub async fn next_data(body: &mut Incoming, stall: Option<Duration>) -> Result<Option<Bytes>, Interrupted> {
+/// The next bytes of a request's body, which are never empty, or `None` at its end. `timeout` limits the client's
+/// silence.
+pub async fn next_data(body: &mut Incoming, timeout: Option<Duration>) -> Result<Option<Bytes>, Interrupted> {
     loop {
         // Most data is there already, and then needs no timer.
-        let frame = match (body.frame().now_or_never(), stall) {
-            (Some(frame), _) => frame,
-            (None, None) => body.frame().await,
-            (None, Some(stall)) => tokio::time::timeout(stall, body.frame()).await.map_err(|_| Interrupted::Stalled)?,
+        let next = if let Some(ready) = body.frame().now_or_never() {
+            ready
+        } else if let Some(timeout) = timeout {
+            tokio::time::timeout(timeout, body.frame()).await.map_err(|_| Interrupted::Stalled)?
+        } else {
+            body.frame().await
         };
-        match frame.transpose().map_err(Interrupted::Broken)?.map(Frame::into_data) {
-            None => return Ok(None),
-            Some(Ok(data)) if !data.is_empty() => return Ok(Some(data)),
-            Some(_) => {}
+        let Some(frame) = next else { return Ok(None) };
+        let frame = frame.map_err(Interrupted::Broken)?;
+        if let Ok(data) = frame.into_data()
+            && !data.is_empty()
+        {
+            return Ok(Some(data));
         }
     }
 }
-
-/// The `stall` of every request that is not meant to idle.
-pub const PROMPTLY: Option<Duration> = Some(STALL_TIMEOUT);

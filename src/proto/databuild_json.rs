@@ -5,49 +5,65 @@ use super::databuild::*;
 use serde::{Deserialize, Deserializer, Serializer, de};
 use serde_json::Value;
 
-/// A module for `#[serde(with)]` that writes an enum's name, and reads its name or number.
-macro_rules! by_name {
-    ($($module:ident: $kind:ident),*) => {$(
+/// Makes a module for `#[serde(with)]` that writes a value of an enum as its name, and reads its name or number.
+macro_rules! enum_by_name {
+    ($module:ident, $kind:ident) => {
         pub mod $module {
             use super::*;
 
             pub fn serialize<S: Serializer>(number: &i32, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.serialize_str($kind::try_from(*number).unwrap_or_default().as_str_name())
+                let value = $kind::try_from(*number).unwrap_or_default();
+                serializer.serialize_str(value.as_str_name())
             }
 
             pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<i32, D::Error> {
                 let given = Value::deserialize(deserializer)?;
-                let named = given.as_str().and_then(|name| $kind::from_str_name(&name.to_ascii_uppercase()));
-                let known = named.or_else(|| $kind::try_from(i32::try_from(given.as_i64()?).ok()?).ok());
-                known.map(Into::into).ok_or_else(|| de::Error::custom(format!("{given} is not a {}", stringify!($kind))))
+                match parse_enum(&given, $kind::from_str_name) {
+                    Some(value) => Ok(value.into()),
+                    None => Err(de::Error::custom(format!("{given} is not a {}", stringify!($kind)))),
+                }
             }
         }
-    )*};
+    };
 }
 
-by_name!(request_status: BuildRequestStatus, partition_status: PartitionStatus, job_status: JobStatus, dep_type: DepType);
+enum_by_name!(request_status, BuildRequestStatus);
+enum_by_name!(partition_status, PartitionStatus);
+enum_by_name!(job_status, JobStatus);
+enum_by_name!(dep_type, DepType);
 
-/// Go writes an empty list as null.
+/// The value of an enum that is given by its name, in any case, or by its number.
+fn parse_enum<E: TryFrom<i32>>(given: &Value, from_name: fn(&str) -> Option<E>) -> Option<E> {
+    if let Some(name) = given.as_str() {
+        return from_name(&name.to_ascii_uppercase());
+    }
+    let number = i32::try_from(given.as_i64()?).ok()?;
+    E::try_from(number).ok()
+}
+
+/// Reads null as the default value, because Go writes an empty list so.
 pub fn or_default<'de, D: Deserializer<'de>, T: Default + Deserialize<'de>>(deserializer: D) -> Result<T, D::Error> {
     Ok(Option::deserialize(deserializer)?.unwrap_or_default())
 }
 
-/// An object with the text in its one field, or the text alone.
-fn wrapped<'de, D: Deserializer<'de>>(deserializer: D, field: &str) -> Result<String, D::Error> {
+/// Reads text that is given alone, or as the field `field` of an object.
+fn wrapped_text<'de, D: Deserializer<'de>>(deserializer: D, field: &str) -> Result<String, D::Error> {
     let given = Value::deserialize(deserializer)?;
-    let text = given.get(field).unwrap_or(&given).as_str();
-    text.map(Into::into).ok_or_else(|| de::Error::custom(format!("expected text, or {{\"{field}\": text}}")))
+    match given.get(field).unwrap_or(&given) {
+        Value::String(text) => Ok(text.clone()),
+        _ => Err(de::Error::custom(format!("expected text, or {{\"{field}\": text}}"))),
+    }
 }
 
 impl<'de> Deserialize<'de> for PartitionRef {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self { str: wrapped(deserializer, "str")? })
+        Ok(Self { str: wrapped_text(deserializer, "str")? })
     }
 }
 
 impl<'de> Deserialize<'de> for JobLabel {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Ok(Self { label: wrapped(deserializer, "label")? })
+        Ok(Self { label: wrapped_text(deserializer, "label")? })
     }
 }
 
@@ -67,9 +83,10 @@ impl<'de> Deserialize<'de> for DataDep {
             #[serde(alias = "partitionRef")]
             partition_ref: PartitionRef,
         }
-        let it = Written::deserialize(deserializer)?;
-        let dep_type = it.dep_type.or(it.dep_type_code).or(it.dep_type_name).map_or(0, |Kind(number)| number);
-        Ok(Self { dep_type, partition_ref: Some(it.partition_ref) })
+        let written = Written::deserialize(deserializer)?;
+        let kind = written.dep_type.or(written.dep_type_code).or(written.dep_type_name);
+        let dep_type = kind.map_or(0, |Kind(number)| number);
+        Ok(Self { dep_type, partition_ref: Some(written.partition_ref) })
     }
 }
 
@@ -86,17 +103,23 @@ impl<'de> Deserialize<'de> for BuildEvent {
             job_event: Option<JobEvent>,
             delegation_event: Option<DelegationEvent>,
         }
-        let it = Written::deserialize(deserializer)?;
+        let written = Written::deserialize(deserializer)?;
         let kinds = [
-            it.build_request_event.map(EventType::BuildRequestEvent),
-            it.partition_event.map(EventType::PartitionEvent),
-            it.job_event.map(EventType::JobEvent),
-            it.delegation_event.map(EventType::DelegationEvent),
+            written.build_request_event.map(EventType::BuildRequestEvent),
+            written.partition_event.map(EventType::PartitionEvent),
+            written.job_event.map(EventType::JobEvent),
+            written.delegation_event.map(EventType::DelegationEvent),
         ];
         let mut kinds = kinds.into_iter().flatten();
-        let (event_type, None) = (kinds.next(), kinds.next()) else {
+        let event_type = kinds.next();
+        if kinds.next().is_some() {
             return Err(de::Error::custom("an event can be of only one kind"));
-        };
-        Ok(Self { event_id: it.event_id, timestamp: it.timestamp, build_request_id: it.build_request_id, event_type })
+        }
+        Ok(Self {
+            event_id: written.event_id,
+            timestamp: written.timestamp,
+            build_request_id: written.build_request_id,
+            event_type,
+        })
     }
 }

@@ -1,20 +1,25 @@
-//! The messages and clients generated from proto/.
+//! The messages and clients that build.rs generates from proto/, and what belongs to them.
+//!
+//! - `methods.rs` describes each RPC, and `equivalence.rs` lists what may stand for its messages.
+//! - `decoding.rs` decodes what clients send, within limits.
+//! - `raw.rs` and `wire.rs` work on messages that stay partly or wholly encoded.
+//! - `builds.rs` and `databuild_json.rs` give some messages their JSON.
 
 mod builds;
 mod databuild_json;
+mod decoding;
 mod equivalence;
 pub mod methods;
 pub mod raw;
 pub mod wire;
-
-use bytes::Bytes;
-use prost::Message;
 
 #[allow(dead_code, clippy::all, reason = "generated")]
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/all.rs"));
 }
 
+pub use builds::TimeUnit;
+pub use decoding::{Malformed, decode, decode_nested, decode_recursive};
 pub use equivalence::{PreEncoded, SameOnWire};
 pub use generated::build::bazel::remote::asset::v1 as asset;
 pub use generated::build::bazel::remote::execution::v2 as reapi;
@@ -28,6 +33,7 @@ pub use generated::justbuild::just_serve;
 pub use generated::tools::protos as execution_log;
 pub use generated::{build_event_stream as bep, google::devtools::build::v1 as bes};
 
+/// All our .proto files, as an encoded FileDescriptorSet.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 pub const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.RequestMetadata";
@@ -40,6 +46,7 @@ pub const ACTION_RESULT: &str = "build.bazel.remote.execution.v2.ActionResult";
 pub const EXECUTE_RESPONSE: &str = "build.bazel.remote.execution.v2.ExecuteResponse";
 pub const OPERATION_METADATA: &str = "build.bazel.remote.execution.v2.ExecuteOperationMetadata";
 
+/// An Any that holds `value`, which is an encoded message with the full name `type_name`.
 pub fn any(type_name: &str, value: Vec<u8>) -> prost_types::Any {
     prost_types::Any { type_url: format!("type.googleapis.com/{type_name}"), value }
 }
@@ -52,11 +59,12 @@ pub fn status(code: tonic::Code, message: impl Into<String>) -> rpc::Status {
     rpc::Status { code: code as i32, message: message.into(), details: Vec::new() }
 }
 
-/// The message that an Any holds. What comes before it in the URL means nothing.
+/// The full name of the message that an Any holds. What comes before it in the URL means nothing.
 pub fn type_name(type_url: &str) -> &str {
     type_url.rsplit('/').next().unwrap_or_default()
 }
 
+/// The name of a gRPC status code. A number that is no code is UNKNOWN.
 pub fn code_name(grpc_code: i32) -> &'static str {
     const NAMES: [&str; 17] = [
         "OK",
@@ -78,41 +86,4 @@ pub fn code_name(grpc_code: i32) -> &'static str {
         "UNAUTHENTICATED",
     ];
     NAMES[tonic::Code::from(grpc_code) as usize]
-}
-
-/// Two bytes on the wire can become hundreds in memory, so short fields are counted. The largest message holds fewer
-/// real digests or outputs than this.
-const MAX_SHORT_FIELDS: usize = 500_000;
-/// From a completed action down to a property of an output.
-const DEEPEST_LIST: usize = 6;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Malformed {
-    #[error("{0}")]
-    Wire(#[from] prost::DecodeError),
-    #[error("it has more than {MAX_SHORT_FIELDS} fields")]
-    TooManyFields,
-}
-
-/// Decodes a client's message whose lists are all at its top. Its `bytes` fields share `data`.
-pub fn decode<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
-    decode_within(data, 1)
-}
-
-/// Decodes a client's message that has lists within lists, and no content that might pass for them.
-pub fn decode_nested<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
-    decode_within(data, DEEPEST_LIST)
-}
-
-/// Decodes a client's message of a type that can hold itself.
-pub fn decode_recursive<M: Message + Default>(data: Bytes) -> Result<M, Malformed> {
-    // prost goes no deeper.
-    decode_within(data, 100)
-}
-
-fn decode_within<M: Message + Default>(data: Bytes, depth: usize) -> Result<M, Malformed> {
-    if data.len() > 2 * MAX_SHORT_FIELDS && wire::count_short_fields(&data, depth) > MAX_SHORT_FIELDS {
-        return Err(Malformed::TooManyFields);
-    }
-    Ok(M::decode(data)?)
 }

@@ -4,6 +4,7 @@
 use super::reapi::Digest;
 use bytes::Bytes;
 
+/// An UpdateActionResultRequest whose result is encoded.
 #[derive(prost::Message)]
 pub struct UpdateActionResultRequest {
     #[prost(string, tag = 1)]
@@ -16,6 +17,7 @@ pub struct UpdateActionResultRequest {
     pub digest_function: i32,
 }
 
+/// A GetTreeResponse whose directories are encoded.
 #[derive(prost::Message)]
 pub struct GetTreeResponse {
     #[prost(bytes = "bytes", repeated, tag = 1)]
@@ -43,6 +45,7 @@ pub struct RequestMetadata {
     pub configuration_id: Bytes,
 }
 
+/// A ToolDetails with its text as bytes.
 #[derive(Clone, prost::Message)]
 pub struct ToolDetails {
     #[prost(bytes = "bytes", tag = 1)]
@@ -51,6 +54,7 @@ pub struct ToolDetails {
     pub tool_version: Bytes,
 }
 
+/// A Tree whose directories are encoded.
 #[derive(prost::Message)]
 pub struct Tree {
     #[prost(bytes = "bytes", tag = 1)]

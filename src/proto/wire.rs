@@ -7,13 +7,18 @@ use prost::encoding::{self, DecodeContext, WireType};
 use tonic::Status;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
-/// From an ActionResult down to each of its auxiliary messages.
+/// The field numbers that lead from an ActionResult down to each of its auxiliary messages.
 const AUXILIARY_METADATA: [u32; 2] = [9, 11];
-const ANY_TYPE: u32 = 1;
+/// The number of the field `type_url` of an Any.
+const ANY_TYPE_URL: u32 = 1;
+/// The number of the field `value` of an Any.
 const ANY_VALUE: u32 = 2;
+/// The number of the field `correlated_invocations_id` of a RequestMetadata.
 const CORRELATED_INVOCATIONS_ID: u32 = 4;
+/// A string or message is short if it has fewer bytes than this.
+const SHORT_FIELD_SIZE: usize = 64;
 
-/// For calls whose messages pass as the bytes that they are.
+/// A codec for tonic's clients with which messages pass as the bytes that they are.
 pub struct AsReceived;
 
 impl Codec for AsReceived {
@@ -50,81 +55,123 @@ impl Decoder for AsReceived {
     }
 }
 
-struct Field<'a> {
+/// One field of an encoded message.
+struct EncodedField<'a> {
     tag: u32,
-    /// With its key.
+    /// All bytes of the field, with its key.
     whole: &'a [u8],
-    /// Set if it is a string or a message.
+    /// The field's value without its length, if it is a string or a message.
     content: Option<&'a [u8]>,
 }
 
-/// Ends at the first field that is malformed.
-fn fields(mut rest: &[u8]) -> impl Iterator<Item = Field<'_>> {
-    std::iter::from_fn(move || {
-        let start = rest;
-        let (tag, wire_type) = encoding::decode_key(&mut rest).ok()?;
-        let mut content = rest;
-        encoding::skip_field(wire_type, tag, &mut rest, DecodeContext::default()).ok()?;
-        let length =
-            (wire_type == WireType::LengthDelimited).then(|| encoding::decode_varint(&mut content).ok()).flatten();
-        Some(Field {
-            tag,
-            whole: &start[..start.len() - rest.len()],
-            content: length.map(|length| &content[..length as usize]),
-        })
-    })
+/// Takes one field from the start of `rest`. Returns `None` at the end, or if the field is malformed.
+fn take_field<'a>(rest: &mut &'a [u8]) -> Option<EncodedField<'a>> {
+    let start = *rest;
+    let (tag, wire_type) = encoding::decode_key(rest).ok()?;
+    let mut value = *rest;
+    encoding::skip_field(wire_type, tag, rest, DecodeContext::default()).ok()?;
+    let whole = &start[..start.len() - rest.len()];
+    if wire_type != WireType::LengthDelimited {
+        return Some(EncodedField { tag, whole, content: None });
+    }
+    // `skip_field` has checked this length.
+    let length = encoding::decode_varint(&mut value).ok()?;
+    Some(EncodedField { tag, whole, content: Some(&value[..length as usize]) })
 }
 
-/// Counts the strings and messages of under 64 bytes, and those in them, down to `depth` levels.
+/// The fields of a message, up to the first that is malformed.
+fn fields(mut message: &[u8]) -> impl Iterator<Item = EncodedField<'_>> {
+    std::iter::from_fn(move || take_field(&mut message))
+}
+
+/// Counts the short strings and messages in a message, and those in them, down to `depth` levels.
 pub fn count_short_fields(message: &[u8], depth: usize) -> usize {
-    let contents = fields(message).filter_map(|field| field.content).take_while(|_| depth > 0);
-    contents.map(|content| usize::from(content.len() < 64) + count_short_fields(content, depth - 1)).sum()
+    if depth == 0 {
+        return 0;
+    }
+    let mut count = 0;
+    for content in fields(message).filter_map(|field| field.content) {
+        if content.len() < SHORT_FIELD_SIZE {
+            count += 1;
+        }
+        count += count_short_fields(content, depth - 1);
+    }
+    count
 }
 
-/// The message at `path`. If it was sent in several parts, they are joined, which is how protobuf merges them.
+/// The message that the field numbers in `path` lead to. If it was sent in several parts, they are joined, which is
+/// how protobuf merges them.
 pub fn nested(message: &[u8], path: &[u32]) -> Vec<u8> {
-    let Some((&tag, below)) = path.split_first() else { return message.into() };
-    fields(message)
-        .filter(|field| field.tag == tag)
-        .filter_map(|field| field.content)
-        .flat_map(|it| nested(it, below))
-        .collect()
+    let Some((&tag, path_below)) = path.split_first() else { return message.into() };
+    let mut joined = Vec::new();
+    for field in fields(message) {
+        if field.tag == tag
+            && let Some(content) = field.content
+        {
+            joined.extend(nested(content, path_below));
+        }
+    }
+    joined
 }
 
-/// Applies `change` to each field at `path`. `None`, from either, means that nothing changed.
-fn rewrite(message: &[u8], path: &[u32], change: &dyn Fn(&[u8]) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
-    let Some((&tag, below)) = path.split_first() else { return change(message) };
-    let (mut rewritten, mut offset) = (None::<Vec<u8>>, 0);
+/// Applies `change` to each field that `path` leads to. Both `change` and this function return `None` if they have
+/// changed nothing, so that nothing is copied then.
+fn rewrite(message: &[u8], path: &[u32], change: fn(&[u8]) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    let Some((&tag, path_below)) = path.split_first() else { return change(message) };
+    let mut rewritten: Option<Vec<u8>> = None;
+    let mut offset = 0;
     for field in fields(message) {
-        match field.content.filter(|_| field.tag == tag).and_then(|content| rewrite(content, below, change)) {
-            Some(content) => {
-                encoding::bytes::encode(tag, &content, rewritten.get_or_insert_with(|| message[..offset].into()))
-            }
-            None => rewritten.iter_mut().for_each(|rewritten| rewritten.extend(field.whole)),
+        let new_content = match field.content {
+            Some(content) if field.tag == tag => rewrite(content, path_below, change),
+            _ => None,
+        };
+        if let Some(new_content) = new_content {
+            // The first change copies the fields before it.
+            let rewritten = rewritten.get_or_insert_with(|| message[..offset].into());
+            encoding::bytes::encode(tag, &new_content, rewritten);
+        } else if let Some(rewritten) = &mut rewritten {
+            rewritten.extend(field.whole);
         }
         offset += field.whole.len();
     }
     rewritten
 }
 
-/// Takes the password out of each RequestMetadata in the ActionResult at `path`.
+/// Takes the password out of each RequestMetadata in the ActionResult that `path` leads to.
 pub fn without_passwords(message: Bytes, path: &[u32]) -> Bytes {
-    let clean_id = |id: &[u8]| {
-        let id = String::from_utf8_lossy(id);
-        Some(without_password(&id)).filter(|clean| *clean != id).map(|clean| clean.as_bytes().into())
-    };
-    let clean_metadata = |metadata: &[u8]| {
-        // What cannot be read cannot be known to be free of one.
-        let readable = fields(metadata).map(|field| field.whole.len()).sum();
-        rewrite(metadata, &[CORRELATED_INVOCATIONS_ID], &clean_id)
-            .or_else(|| (readable < metadata.len()).then(|| metadata[..readable].into()))
-    };
-    let clean_any = |any: &[u8]| {
-        let type_url = fields(any).filter(|field| field.tag == ANY_TYPE).last()?.content?;
-        (type_name(str::from_utf8(type_url).ok()?) == REQUEST_METADATA)
-            .then(|| rewrite(any, &[ANY_VALUE], &clean_metadata))?
-    };
-    rewrite(&message, &[path, &AUXILIARY_METADATA].concat(), &clean_any).map_or(message, Bytes::from)
+    let path_to_auxiliary = [path, &AUXILIARY_METADATA].concat();
+    match rewrite(&message, &path_to_auxiliary, any_without_password) {
+        Some(rewritten) => rewritten.into(),
+        None => message,
+    }
+}
+
+/// An Any without the password in its RequestMetadata, or `None` if it needs no change.
+fn any_without_password(any: &[u8]) -> Option<Vec<u8>> {
+    // If a field is sent more than once, the last counts.
+    let type_field = fields(any).filter(|field| field.tag == ANY_TYPE_URL).last()?;
+    let type_url = str::from_utf8(type_field.content?).ok()?;
+    if type_name(type_url) != REQUEST_METADATA {
+        return None;
+    }
+    rewrite(any, &[ANY_VALUE], metadata_without_password)
+}
+
+/// A RequestMetadata without its password, or `None` if it needs no change.
+fn metadata_without_password(metadata: &[u8]) -> Option<Vec<u8>> {
+    if let Some(rewritten) = rewrite(metadata, &[CORRELATED_INVOCATIONS_ID], id_without_password) {
+        return Some(rewritten);
+    }
+    // A malformed end is cut off, since it cannot be known to be free of a password.
+    let readable_length = fields(metadata).map(|field| field.whole.len()).sum();
+    if readable_length < metadata.len() { Some(metadata[..readable_length].into()) } else { None }
+}
+
+/// An id in the form of a URI without its password, or `None` if it has none.
+fn id_without_password(id: &[u8]) -> Option<Vec<u8>> {
+    let id = String::from_utf8_lossy(id);
+    let cleaned = without_password(&id);
+    if cleaned == id { None } else { Some(cleaned.as_bytes().into()) }
 }
 
 #[cfg(test)]

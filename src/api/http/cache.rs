@@ -1,10 +1,10 @@
 //! Blobs, results and values over HTTP, as bazel-remote serves them.
 
 use super::errors::Failure;
-use super::{BINARY, Reply, empty, respond};
+use super::{BINARY, Reply, empty_response, respond};
 use crate::access::Caller;
 use crate::api::Api;
-use crate::api::body::{self, PROMPTLY};
+use crate::api::body::{self, STALL_TIMEOUT};
 use crate::base::size::{MIB, Size};
 use crate::base::text::quote;
 use crate::cache::{self, ActionKey, Digest, Encoding, Error, Hash, Inline, Instance, Item, Part};
@@ -13,25 +13,34 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, header};
 use http_body::{Body as _, Frame};
 use hyper::body::Incoming;
+use std::borrow::Cow;
+use std::io;
 
-/// As much as a gRPC message may hold.
-const MAX_RESULT: u64 = 16 * MIB;
+/// A result may be as large as a gRPC message.
+const MAX_RESULT_SIZE: u64 = 16 * MIB;
 
-fn text<'a>(head: &'a Parts, name: &str) -> Option<std::borrow::Cow<'a, str>> {
+fn header_text<'a>(head: &'a Parts, name: &str) -> Option<Cow<'a, str>> {
     head.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()))
 }
 
+/// Whether an Accept-Encoding header offers zstd, with a weight other than 0.
 fn accepts_zstd(head: &Parts) -> bool {
-    let lists = head.headers.get_all(header::ACCEPT_ENCODING).iter().filter_map(|value| value.to_str().ok());
-    lists.flat_map(|list| list.split(',')).any(|offer| {
-        let (coding, weight) = offer.split_once(';').unwrap_or((offer, ""));
-        let is_refused = weight.trim().strip_prefix("q=").is_some_and(|weight| weight.parse() == Ok(0.0));
-        coding.trim().eq_ignore_ascii_case("zstd") && !is_refused
-    })
+    for list in head.headers.get_all(header::ACCEPT_ENCODING) {
+        for offer in list.to_str().unwrap_or_default().split(',') {
+            let (coding, parameter) = offer.split_once(';').unwrap_or((offer, ""));
+            let weight = parameter.trim().strip_prefix("q=");
+            let is_refused = weight.is_some_and(|weight| weight.parse() == Ok(0.0));
+            if coding.trim().eq_ignore_ascii_case("zstd") && !is_refused {
+                return true;
+            }
+        }
+    }
+    false
 }
 
 fn content_encoding(head: &Parts) -> Result<Encoding, Failure> {
-    match text(head, "content-encoding").unwrap_or_default().trim().to_ascii_lowercase().as_str() {
+    let name = header_text(head, "content-encoding").unwrap_or_default();
+    match name.trim().to_ascii_lowercase().as_str() {
         "" | "identity" => Ok(Encoding::Plain),
         "zstd" => Ok(Encoding::Zstd),
         other => Err(Failure::new(
@@ -41,7 +50,7 @@ fn content_encoding(head: &Parts) -> Result<Encoding, Failure> {
     }
 }
 
-/// GET or HEAD.
+/// Answers a GET or HEAD for a blob or a value.
 pub async fn get(api: &Api, item: Item, head: &Parts) -> Reply {
     let mut response = respond(StatusCode::OK, BINARY, body::whole(""));
     response.headers_mut().insert(header::VARY, HeaderValue::from_static("accept-encoding"));
@@ -50,72 +59,95 @@ pub async fn get(api: &Api, item: Item, head: &Parts) -> Reply {
         response.headers_mut().insert(header::CONTENT_LENGTH, size.into());
         return Ok(response);
     }
+
     let encoding = if accepts_zstd(head) { Encoding::Zstd } else { Encoding::Plain };
     let download = api.cache.download(&Instance::default(), &item, Part::whole(encoding)).await?;
     if encoding == Encoding::Zstd {
         response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("zstd"));
     }
-    response.headers_mut().extend(download.length().map(|length| (header::CONTENT_LENGTH, length.into())));
+    if let Some(length) = download.length() {
+        response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+    }
     *response.body_mut() = if download.is_small() {
         body::whole(download.collect().await?)
     } else {
         // An error from here on breaks the connection, so that the client cannot take a part for the whole.
         body::streamed(stream::try_unfold(download, async |mut download| {
-            Ok(download.next().await.map_err(std::io::Error::other)?.map(|data| (Frame::data(data), download)))
+            let piece = download.next().await.map_err(io::Error::other)?;
+            Ok(piece.map(|data| (Frame::data(data), download)))
         }))
     };
     Ok(response)
 }
 
+/// Stores a blob. Its size is what X-Digest-SizeBytes says, or else the length of an uncompressed body, if known.
 pub async fn put_blob(api: &Api, hash: Hash, head: &Parts, body: &mut Incoming) -> Reply {
-    let stated = text(head, "x-digest-sizebytes").map(|size| {
-        size.trim().parse().map_err(|_| Error::Invalid(format!("X-Digest-SizeBytes is not a size: {}", quote(&size))))
-    });
-    let plain_length = if content_encoding(head)? == Encoding::Plain { body.size_hint().exact() } else { None };
-    let size = stated.transpose()?.or(plain_length);
-    put(api, size.map_or(Item::UnsizedBlob(hash), |size| Item::Blob(Digest { hash, size })), head, body).await
+    let encoding = content_encoding(head)?;
+    let size = match header_text(head, "x-digest-sizebytes") {
+        Some(stated) => Some(parse_stated_size(&stated)?),
+        None if encoding == Encoding::Plain => body.size_hint().exact(),
+        None => None,
+    };
+    let item = match size {
+        Some(size) => Item::Blob(Digest { hash, size }),
+        None => Item::UnsizedBlob(hash),
+    };
+    put(api, item, head, body).await
 }
 
+fn parse_stated_size(text: &str) -> Result<u64, Error> {
+    text.trim().parse().map_err(|_| Error::Invalid(format!("X-Digest-SizeBytes is not a size: {}", quote(text))))
+}
+
+/// Stores a blob or a value.
 pub async fn put(api: &Api, item: Item, head: &Parts, body: &mut Incoming) -> Reply {
     api.cache.local().check_size(body.size_hint().lower())?;
     let mut upload = api.cache.upload(item, content_encoding(head)?)?;
-    while let Some(data) = body::next_data(body, PROMPTLY).await? {
+    while let Some(data) = body::next_data(body, Some(STALL_TIMEOUT)).await? {
         upload.write(data).await?;
     }
-    upload.finish().await?.accept(&Instance::default());
-    Ok(empty(StatusCode::OK))
+    let stored = upload.finish().await?;
+    stored.accept(&Instance::default());
+    Ok(empty_response(StatusCode::OK))
 }
 
-/// GET or HEAD.
+/// Answers a GET or HEAD for an action's result.
 pub async fn get_result(api: &Api, action: &ActionKey) -> Reply {
-    let result = api.cache.get_result(action, &Inline::default()).await?.encoded;
-    let length = result.len().into();
-    let mut response = respond(StatusCode::OK, BINARY, body::whole(result));
-    response.headers_mut().insert(header::CONTENT_LENGTH, length);
+    let hit = api.cache.get_result(action, &Inline::default()).await?;
+    let length = hit.encoded.len();
+    let mut response = respond(StatusCode::OK, BINARY, body::whole(hit.encoded));
+    response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
     Ok(response)
 }
 
 pub async fn put_result(api: &Api, action: &ActionKey, caller: &Caller, head: &Parts, body: &mut Incoming) -> Reply {
-    let check = |length: u64| match length {
-        ..=MAX_RESULT => Ok(length),
-        _ => Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, format!("a result may have {}", Size(MAX_RESULT)))),
-    };
-    let (encoding, mut data) = (content_encoding(head)?, Vec::new());
-    let length = check(body.size_hint().exact().unwrap_or(MAX_RESULT))?;
-    let _memory = api.memory.reserve(length).await.map_err(Error::from)?;
-    while let Some(piece) = body::next_data(body, PROMPTLY).await? {
+    let encoding = content_encoding(head)?;
+    let expected_size = body.size_hint().exact().unwrap_or(MAX_RESULT_SIZE);
+    check_result_size(expected_size)?;
+    let _memory = api.memory.reserve(expected_size).await.map_err(Error::from)?;
+
+    let mut data = Vec::new();
+    while let Some(piece) = body::next_data(body, Some(STALL_TIMEOUT)).await? {
         data.extend_from_slice(&piece);
-        check(data.len() as u64)?;
+        check_result_size(data.len() as u64)?;
     }
     if encoding == Encoding::Zstd {
-        data = cache::decompress(&data, MAX_RESULT)?;
-        check(data.len() as u64)?;
+        data = cache::decompress(&data, MAX_RESULT_SIZE)?;
+        check_result_size(data.len() as u64)?;
     }
-    match api.cache.put_result(action, data.into(), api.history.origin(&caller.name, None, None)).await {
+
+    let origin = api.history.origin(&caller.name, None, None);
+    match api.cache.put_result(action, data.into(), origin).await {
+        Ok(_) => Ok(empty_response(StatusCode::OK)),
         Err(Error::Invalid(why)) => Err(Error::Invalid(format!("{why}; other tools' data belongs under /kv/")).into()),
-        outcome => {
-            outcome?;
-            Ok(empty(StatusCode::OK))
-        }
+        Err(error) => Err(error.into()),
     }
+}
+
+fn check_result_size(size: u64) -> Result<(), Failure> {
+    if size > MAX_RESULT_SIZE {
+        let message = format!("a result may have {}", Size(MAX_RESULT_SIZE));
+        return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+    }
+    Ok(())
 }

@@ -8,34 +8,38 @@ use crate::storage::blobs;
 use http::{HeaderValue, Response, StatusCode, header};
 use std::sync::LazyLock;
 
+/// A request that was refused or has failed.
 pub struct Failure {
     status: StatusCode,
     message: String,
-    allowed: Option<&'static str>,
+    /// The value of the Allow header, if the request's method was wrong.
+    allowed_methods: Option<&'static str>,
 }
 
 impl Failure {
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string(), allowed: None }
+        Self { status, message: message.to_string(), allowed_methods: None }
     }
 
     pub fn wrong_method(allowed: &'static str) -> Self {
         let failure = Self::new(StatusCode::METHOD_NOT_ALLOWED, format!("the methods here are {allowed}"));
-        Self { allowed: Some(allowed), ..failure }
+        Self { allowed_methods: Some(allowed), ..failure }
     }
 
+    /// Logs the failure under the label of its route, and makes the response.
     pub fn into_response(self, route: &'static str) -> Response<Body> {
         match self.status {
             StatusCode::INTERNAL_SERVER_ERROR => tracing::error!(route, error = self.message, "a request failed"),
             status => tracing::debug!(route, %status, error = self.message, "a request was refused"),
         }
         let mut response = respond(self.status, TEXT, body::whole(self.message + "\n"));
+        let headers = response.headers_mut();
         if self.status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"buildyard\""));
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"buildyard\""));
         }
-        response.headers_mut().extend(self.allowed.map(|allowed| (header::ALLOW, HeaderValue::from_static(allowed))));
+        if let Some(methods) = self.allowed_methods {
+            headers.insert(header::ALLOW, HeaderValue::from_static(methods));
+        }
         response
     }
 }
@@ -47,7 +51,7 @@ impl From<cache::Error> for Failure {
             Invalid(_) => StatusCode::BAD_REQUEST,
             NotFound(_) | Store(blobs::Error::Damaged) => StatusCode::NOT_FOUND,
             OutOfRange { .. } => StatusCode::RANGE_NOT_SATISFIABLE,
-            // Gradle takes this one as "do not store it", and carries on.
+            // Gradle takes this status as "do not store it", and carries on.
             TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Store(blobs::Error::KeyTooLong(_)) => StatusCode::URI_TOO_LONG,
             NoRoomForChunks | Store(blobs::Error::DiskFull(_) | blobs::Error::CacheFull(_)) => {
@@ -64,19 +68,24 @@ impl From<cache::Error> for Failure {
 
 impl From<access::Refusal> for Failure {
     fn from(refusal: access::Refusal) -> Self {
-        Self::new(if refusal.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN }, refusal)
+        let status = if refusal.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+        Self::new(status, refusal)
     }
 }
 
 impl From<Interrupted> for Failure {
     fn from(error: Interrupted) -> Self {
-        let stalled = matches!(error, Interrupted::Stalled);
-        Self::new(if stalled { StatusCode::REQUEST_TIMEOUT } else { StatusCode::BAD_REQUEST }, error)
+        let status = match error {
+            Interrupted::Stalled => StatusCode::REQUEST_TIMEOUT,
+            Interrupted::Broken(_) => StatusCode::BAD_REQUEST,
+        };
+        Self::new(status, error)
     }
 }
 
-/// The status's digits, for metrics.
-pub fn name(status: StatusCode) -> &'static str {
-    static ALL: LazyLock<String> = LazyLock::new(|| (100..1000).map(|code| code.to_string()).collect());
-    &ALL[usize::from(status.as_u16() - 100) * 3..][..3]
+/// The three digits of a status, as the static text that a label of a metric must be.
+pub fn status_name(status: StatusCode) -> &'static str {
+    static ALL_CODES: LazyLock<String> = LazyLock::new(|| (100..1000).map(|code| code.to_string()).collect());
+    let start = usize::from(status.as_u16() - 100) * 3;
+    &ALL_CODES[start..start + 3]
 }

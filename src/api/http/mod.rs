@@ -1,162 +1,109 @@
-//! The HTTP routes. docs/http.md lists them.
+//! The HTTP API, which docs/http.md describes.
+//!
+//! `route.rs` parses a path and names its permission. This file admits the caller and passes the request on to
+//! `cache.rs`, `webdav.rs` or `buildbucket`. `errors.rs` turns their errors into responses.
 
 mod buildbucket;
 mod cache;
 mod errors;
 #[cfg(test)]
 mod fuzz;
+mod route;
 mod webdav;
 
 pub use cache::get as get_item;
-pub use errors::name as status_name;
+pub use errors::status_name;
 
 use super::body::{self, Body};
 use super::{Api, metrics};
-use crate::access::{Caller, Need, Peer};
-use crate::base::text::quote;
-use crate::cache::{ActionKey, Hash, Instance, Item};
+use crate::access::{Caller, Peer};
+use crate::base::background::detach;
+use crate::cache::Item;
 use errors::Failure;
-use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use http::request::Parts;
+use http::{HeaderValue, Request, Response, StatusCode, header};
+use http_body::Body as _;
 use hyper::body::Incoming;
-use percent_encoding::percent_decode_str;
+use route::Route;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-/// First segments that belong to other routes, and so begin no instance name.
-const RESERVED: [&str; 5] = ["kv", "_ah", "metrics", "invocations", "ui"];
+pub const TEXT: &str = "text/plain; charset=utf-8";
+const BINARY: &str = "application/octet-stream";
+/// How long the unread rest of a request is read and thrown away.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(10);
 
 type Reply = Result<Response<Body>, Failure>;
 
-enum Route {
-    Metrics,
-    Blob(Hash),
-    Action(ActionKey),
-    /// The decoded path below `/kv/`.
-    Value(Vec<u8>),
-    /// The path below `/_ah/`.
-    Queue(String),
+/// A request whose caller has its route's permission.
+struct Admitted {
+    route: Route,
+    caller: Arc<Caller>,
 }
 
-impl Route {
-    fn parse(path: &str) -> Result<Self, Failure> {
-        let unknown = || {
-            Failure::new(
-                StatusCode::NOT_FOUND,
-                format!(
-                    "there is nothing at {}; the cache is at /[INSTANCE/]cas/HASH, /[INSTANCE/]ac/HASH and /kv/NAME",
-                    quote(path)
-                ),
-            )
-        };
-        let path = path.trim_start_matches('/');
-        match path.split_once('/').unwrap_or((path, "")) {
-            ("metrics", "") => return Ok(Self::Metrics),
-            ("kv", name) => return Ok(Self::Value(percent_decode_str(name).collect())),
-            ("_ah", rest) => return Ok(Self::Queue(rest.into())),
-            (first, _) if RESERVED.contains(&first) => return Err(unknown()),
-            _ => {}
-        }
-        let (rest, hash) = path.rsplit_once('/').ok_or_else(unknown)?;
-        let (instance, kind) = rest.rsplit_once('/').unwrap_or(("", rest));
-        if kind != "cas" && kind != "ac" {
-            return Err(unknown());
-        }
-        let instance = percent_decode_str(instance).decode_utf8();
-        let instance = instance.map_err(|_| Failure::new(StatusCode::BAD_REQUEST, "the instance name is not UTF-8"))?;
-        let (instance, hash) = (Instance::parse(&instance)?, Hash::parse(None, hash)?);
-        Ok(if kind == "cas" { Self::Blob(hash) } else { Self::Action(ActionKey { instance, hash, size: None }) })
-    }
-
-    /// For metrics.
-    fn label(&self, method: &Method) -> &'static str {
-        let [read, write] = match self {
-            Self::Metrics => ["GET /metrics"; 2],
-            Self::Blob(_) => ["GET /cas", "PUT /cas"],
-            Self::Action(_) => ["GET /ac", "PUT /ac"],
-            Self::Value(_) => ["GET /kv", "PUT /kv"],
-            Self::Queue(_) => ["GET /_ah", "PUT /_ah"],
-        };
-        if only_reads(method) { read } else { write }
-    }
-
-    fn need(&self, method: &Method) -> Need {
-        match (self, only_reads(method)) {
-            (Self::Metrics, _) | (Self::Action(_) | Self::Value(_), true) => Need::Read,
-            (Self::Action(_) | Self::Value(_), false) => Need::Write,
-            (Self::Blob(_), true) => Need::ReadBlobs,
-            (Self::Blob(_), false) => Need::WriteBlobs,
-            (Self::Queue(_), _) => Need::BucketRole,
-        }
-    }
-}
-
-fn only_reads(method: &Method) -> bool {
-    method.is_safe() || method == "PROPFIND"
-}
-
+/// Answers a request by its route, and counts it in the metrics.
 pub async fn serve(api: Arc<Api>, request: Request<Incoming>, peer: Peer) -> Response<Body> {
-    let (began, route) = (Instant::now(), Route::parse(request.uri().path()));
+    let began = Instant::now();
+    let route = Route::parse(request.uri().path());
     let label = route.as_ref().map_or("unknown", |route| route.label(request.method()));
-    let admitted = route.and_then(|route| Ok((api.admit(&request, &peer, route.need(request.method()))?, route)));
+    let admitted = route.and_then(|route| admit(&api, route, &request, &peer));
     let (head, mut body) = request.into_parts();
-    let reply = async {
-        let (caller, route) = admitted?;
-        dispatch(&api, route, &caller, &peer, &head, &mut body).await
+    let reply = match admitted {
+        Ok(admitted) => dispatch(&api, admitted, &peer, &head, &mut body).await,
+        Err(failure) => Err(failure),
     };
-    let reply = reply.await;
     let mut response = reply.unwrap_or_else(|failure| failure.into_response(label));
+    // Reading on would tell a client that waits for "100 Continue" to send its body.
     if !head.headers.contains_key(header::EXPECT) {
         discard(body);
     }
-    api.metrics.count_request(label, errors::name(response.status()), began);
+    api.metrics.count_request(label, status_name(response.status()), began);
     // Stored content is the clients' own, and must never run as a page.
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
 }
 
+/// The response that turns a request away for now, for the reason `why`.
 pub fn unavailable(why: String) -> Response<Body> {
     Failure::new(StatusCode::SERVICE_UNAVAILABLE, why).into_response("unknown")
+}
+
+fn admit(api: &Api, route: Route, request: &Request<Incoming>, peer: &Peer) -> Result<Admitted, Failure> {
+    let caller = api.admit(request, peer, route.need(request.method()))?;
+    Ok(Admitted { route, caller })
+}
+
+async fn dispatch(api: &Api, admitted: Admitted, peer: &Peer, head: &Parts, body: &mut Incoming) -> Reply {
+    let Admitted { route, caller } = admitted;
+    match (route, head.method.as_str()) {
+        (Route::Metrics, "GET" | "HEAD") => get_metrics(api, &caller).await,
+        (Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),
+        (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,
+        (Route::Blob(hash), "PUT") => cache::put_blob(api, hash, head, body).await,
+        (Route::Action(action), "GET" | "HEAD") => cache::get_result(api, &action).await,
+        (Route::Action(action), "PUT") => cache::put_result(api, &action, &caller, head, body).await,
+        (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
+        (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
+        (Route::Queue(path), _) => buildbucket::serve(api, &caller, peer, &path, head, body).await,
+    }
+}
+
+async fn get_metrics(api: &Api, caller: &Caller) -> Reply {
+    match api.render_metrics(caller).await {
+        Ok(text) => Ok(respond(StatusCode::OK, metrics::CONTENT_TYPE, body::whole(text))),
+        Err(error) => Err(Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error)),
+    }
 }
 
 /// Reads what is left of a request for a while. Closing the connection on a client that is still sending would show
 /// it a reset in place of our reply.
 fn discard(mut body: Incoming) {
-    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
-    if !http_body::Body::is_end_stream(&body) {
-        let drain = async move { while let Ok(Some(_)) = body::next_data(&mut body, None).await {} };
-        tokio::spawn(tokio::time::timeout(PATIENCE, drain));
+    if body.is_end_stream() {
+        return;
     }
+    let drain = async move { while let Ok(Some(_)) = body::next_data(&mut body, None).await {} };
+    detach(tokio::time::timeout(DISCARD_TIMEOUT, drain));
 }
-
-async fn dispatch(
-    api: &Api,
-    route: Route,
-    caller: &Arc<Caller>,
-    peer: &Peer,
-    head: &http::request::Parts,
-    body: &mut Incoming,
-) -> Reply {
-    match (route, head.method.as_str()) {
-        (Route::Metrics, "GET" | "HEAD") => {
-            let text = api
-                .render_metrics(caller)
-                .await
-                .map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
-            Ok(respond(StatusCode::OK, metrics::CONTENT_TYPE, body::whole(text)))
-        }
-        (Route::Blob(hash), "GET" | "HEAD") => cache::get(api, Item::UnsizedBlob(hash), head).await,
-        (Route::Blob(hash), "PUT") => cache::put_blob(api, hash, head, body).await,
-        (Route::Action(action), "GET" | "HEAD") => cache::get_result(api, &action).await,
-        (Route::Action(action), "PUT") => cache::put_result(api, &action, caller, head, body).await,
-        (Route::Queue(path), _) => buildbucket::serve(api, caller, peer, &path, head, body).await,
-        (Route::Value(name), _) => webdav::serve(api, name, head, body).await,
-        (Route::Blob(_) | Route::Action(_), _) => Err(Failure::wrong_method("GET, HEAD, PUT")),
-        (Route::Metrics, _) => Err(Failure::wrong_method("GET, HEAD")),
-    }
-}
-
-pub const TEXT: &str = "text/plain; charset=utf-8";
-const BINARY: &str = "application/octet-stream";
 
 pub fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Response<Body> {
     let mut response = Response::new(body);
@@ -165,6 +112,6 @@ pub fn respond(status: StatusCode, content_type: &'static str, body: Body) -> Re
     response
 }
 
-fn empty(status: StatusCode) -> Response<Body> {
+fn empty_response(status: StatusCode) -> Response<Body> {
     respond(status, TEXT, body::whole(""))
 }

@@ -11,6 +11,7 @@ use super::{print, print_json, warn};
 use crate::base::connection::{Connection, is_transient};
 use crate::base::files::read_text;
 use crate::base::time::{Span, timestamp};
+use crate::proto::TimeUnit;
 use crate::proto::buildyard::{self as wire, Build, queue_client::QueueClient};
 use anyhow::{Context, Result, ensure};
 use arguments::{Command, Held, Outcome};
@@ -237,7 +238,7 @@ impl Session {
     }
 
     fn show(&self, build: &Build) -> Result<()> {
-        let mut fields = build.to_json(false);
+        let mut fields = build.to_json(TimeUnit::Milliseconds);
         if self.as_json {
             return print_json(&fields);
         }
@@ -255,7 +256,7 @@ impl Session {
 
     fn show_list(&self, builds: Vec<Build>) -> Result<()> {
         if self.as_json {
-            return print_json(&builds.iter().map(|build| build.to_json(false)).collect::<Value>());
+            return print_json(&builds.iter().map(|build| build.to_json(TimeUnit::Milliseconds)).collect::<Value>());
         }
         let row = |it: Build| {
             let state = if it.result.is_empty() { it.status } else { it.result };
