@@ -109,3 +109,21 @@ async fn the_released_commands_get_the_same_answers_from_the_current_daemon() {
     daemon.home = released_home;
     assert_answers(&daemon, &sample, &released).await;
 }
+
+#[tokio::test]
+async fn a_miss_is_compared_with_an_action_that_the_release_has_noted() {
+    let Some(home) = released_home() else { return };
+    let reason = async |daemon: &Daemon, flag: &str, header: &str| {
+        let inputs = [("glaze.c", job::file("int main;")), ("include/glaze.h", job::file(header))];
+        let job = job::Job::new(&["cc", flag]).env("LANG", "C").outputs(&["glaze.o"]).inputs(inputs);
+        let build = Build::by("priya");
+        build.cache(&daemon.client().await, &job.with(|job| job.action.salt.clear()), true).await;
+        daemon.reason(&build).await
+    };
+    let daemon = home.start(Daemon::ROOMY).await;
+    assert_contains(&reason(&daemon, "-O1", "1").await, "never built");
+
+    let daemon = daemon.stop().await.with_binary(BINARY).start(Daemon::ROOMY).await;
+    let expected = "changed: the argument `-O1` became `-O2`; the input `include/glaze.h` changed";
+    assert_eq!(reason(&daemon, "-O2", "2").await, expected);
+}
