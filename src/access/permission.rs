@@ -1,10 +1,11 @@
 //! Permissions, and the kinds of call that they allow.
 
+use crate::base::text::quote;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
 
-/// The numbers are stored.
+/// One thing that a caller may do. The numbers are stored, as bits of [`Permissions`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Permission {
     Read = 0,
@@ -14,11 +15,12 @@ pub enum Permission {
     Admin = 4,
 }
 
-use Permission::*;
+use Permission::{Admin, Execute, Read, Work, Write};
 
 const NAMES: [(Permission, &str); 5] =
     [(Read, "read"), (Write, "write"), (Execute, "execute"), (Work, "work"), (Admin, "admin")];
 
+/// A set of permissions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Permissions(u8);
 
@@ -38,7 +40,7 @@ pub enum Need {
 }
 
 impl Need {
-    /// Any of these will do, as will `admin`. The first is the one to ask for.
+    /// The permissions of which any will do, as will `admin`. The first is the one to ask for.
     fn met_by(self) -> &'static [Permission] {
         match self {
             Self::Nothing | Self::BucketRole => &[],
@@ -53,15 +55,24 @@ impl Need {
     }
 }
 
+impl Permission {
+    fn bit(self) -> u8 {
+        1 << self as u8
+    }
+}
+
 impl Permissions {
     fn has(self, permission: Permission) -> bool {
-        self.0 & 1 << permission as u8 != 0
+        self.0 & permission.bit() != 0
     }
 
-    /// The permission that would have to be added.
+    /// The permission that would have to be added to meet `need`, if any.
     pub fn lacking(self, need: Need) -> Option<Permission> {
-        let is_met = need.met_by().iter().chain([&Admin]).any(|&permission| self.has(permission));
-        need.met_by().first().copied().filter(|_| !is_met)
+        let sufficient = need.met_by();
+        if self.has(Admin) || sufficient.iter().any(|&permission| self.has(permission)) {
+            return None;
+        }
+        sufficient.first().copied()
     }
 
     pub fn names(self) -> Vec<String> {
@@ -75,7 +86,7 @@ impl Permissions {
 
 impl FromIterator<Permission> for Permissions {
     fn from_iter<I: IntoIterator<Item = Permission>>(permissions: I) -> Self {
-        Self(permissions.into_iter().fold(0, |bits, permission| bits | 1 << permission as u8))
+        Self(permissions.into_iter().fold(0, |bits, permission| bits | permission.bit()))
     }
 }
 
@@ -83,13 +94,12 @@ impl FromStr for Permission {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let found = NAMES
-            .into_iter()
-            .find(|(_, name)| name.eq_ignore_ascii_case(text.trim()))
-            .map(|(permission, _)| permission);
-        found.ok_or_else(|| {
-            format!("{} is not a permission: use read, write, execute, work or admin", crate::base::text::quote(text))
-        })
+        for (permission, name) in NAMES {
+            if name.eq_ignore_ascii_case(text.trim()) {
+                return Ok(permission);
+            }
+        }
+        Err(format!("{} is not a permission: use read, write, execute, work or admin", quote(text)))
     }
 }
 

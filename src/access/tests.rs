@@ -43,12 +43,12 @@ impl TestStore {
 
     /// The access rules of a daemon that only this machine can reach.
     fn local(&self, options: Options) -> Access {
-        Access::open(self.store.clone(), options, true, self.clock.clock()).unwrap()
+        Access::open(self.store.clone(), options, Reach::ThisMachine, self.clock.clock()).unwrap()
     }
 
     /// The access rules of a daemon that other machines can reach.
     fn exposed(&self, options: Options) -> Access {
-        Access::open(self.store.clone(), options, false, self.clock.clock()).unwrap()
+        Access::open(self.store.clone(), options, Reach::Network, self.clock.clock()).unwrap()
     }
 }
 

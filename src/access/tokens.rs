@@ -1,6 +1,7 @@
 //! Tokens. They are 256 random bits, so a fast hash is all that storing them needs.
 
-use super::{Caller, Permissions};
+use super::caller::{ANONYMOUS, Caller};
+use super::permission::Permissions;
 use crate::base::clock::Clock;
 use crate::base::text::quote;
 use crate::base::time::timestamp;
@@ -152,7 +153,7 @@ impl Tokens {
         let permissions = allow.iter().map(|name| name.parse()).collect::<Result<_, _>>().map_err(Error::Invalid)?;
 
         let _one_at_a_time = self.changing.lock().await;
-        if name == super::ANONYMOUS {
+        if name == ANONYMOUS {
             return Err(Error::Invalid(format!("{name:?} stands for callers without a token")));
         }
         if groups.len() > MAX_GROUPS {
@@ -182,5 +183,18 @@ impl Tokens {
         self.store.remove([TOKENS.key(&name)]).outcome().await?;
         self.by_hash.write().remove(&hash);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::access::Permission;
+
+    #[test]
+    fn a_token_keeps_its_bytes() {
+        let permissions = [Permission::Read, Permission::Admin].into_iter().collect();
+        let token = StoredToken { hash: [7; 32], permissions, groups: vec!["g".into()], created_ms: 5 };
+        log::assert_stored_as(&token, &format!("01 {} 11 010167 05", "07".repeat(32)));
     }
 }

@@ -3,7 +3,7 @@
 use super::binding::Listeners;
 use super::settings::DomainSettings;
 use super::upstreams::Upstreams;
-use crate::access::Access;
+use crate::access::{Access, Reach};
 use crate::api::Domains;
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
@@ -76,7 +76,8 @@ pub fn open_domains(
     };
     let targets = Targets::open(parts, &data_dir.join("just"), settings.targets)?;
 
-    let access = Access::open(store.clone(), settings.access, listeners.are_all_local(), clock());
+    let reach = if listeners.are_all_local() { Reach::ThisMachine } else { Reach::Network };
+    let access = Access::open(store.clone(), settings.access, reach, clock());
     let access = Arc::new(access.context("cannot read the tokens")?);
     let assets = Assets::new(cache.clone(), data_dir.into(), settings.assets, clock());
     let assets = assets.context("cannot use [assets]")?;
