@@ -7,11 +7,14 @@ use crate::storage::leases::{Key, Subject};
 use crate::storage::log::{Body, KeyPart, ReadKeyPart, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
-/// 2010-01-01, from which ids count.
+/// 2010-01-01, from which the time in an id counts.
 const EPOCH_MS: u64 = 1_262_304_000_000;
+/// The largest time that the upper 43 bits of an id can hold.
+const MAX_ID_TIME: i64 = (1 << 43) - 1;
+/// The difference between two ids is a multiple of this.
 const ID_STEP: i64 = 16;
 
-/// Later ones are lower.
+/// A build's id, made as Buildbucket makes them. A newer build has a lower one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Id(pub i64);
 
@@ -32,24 +35,43 @@ impl ReadKeyPart<'_> for Id {
 }
 
 impl Id {
+    /// The two ends of all ids, from which walks through a list begin.
+    pub const NEWEST: Self = Self(0);
+    pub const OLDEST: Self = Self(i64::MAX);
+
+    /// A new id: the inverted time, then 16 random bits. It is newer than `last` even if the clock has stepped back.
     pub fn next(now_ms: u64, last: Option<Self>) -> Self {
-        let age = now_ms.saturating_sub(EPOCH_MS).min((1 << 43) - 2) as i64;
-        let computed = (((1 << 43) - 1 - age) << 20) + i64::from(uuid::Uuid::new_v4().as_fields().1) * ID_STEP;
-        Self(last.map_or(computed, |last| computed.min(last.0 - ID_STEP)))
+        let time = now_ms.saturating_sub(EPOCH_MS).min(MAX_ID_TIME as u64 - 1) as i64;
+        let (_, random, ..) = uuid::Uuid::new_v4().as_fields();
+        let computed = ((MAX_ID_TIME - time) << 20) + i64::from(random) * ID_STEP;
+        match last {
+            Some(last) => Self(computed.min(last.0 - ID_STEP)),
+            None => Self(computed),
+        }
+    }
+
+    /// The point in a list from which a walk towards newer builds goes on.
+    pub fn just_newer(self) -> Self {
+        Self(self.0 - 1)
+    }
+
+    /// The point in a list from which a walk towards older builds goes on.
+    pub fn just_older(self) -> Self {
+        Self(self.0 + 1)
     }
 
     pub fn subject(self) -> Subject {
         Subject::Build(self.0)
     }
 
-    /// It follows from the id, so it needs no storing.
+    /// The build's correlated invocations id. It follows from the id, so it needs no storing.
     pub fn correlated_id(self) -> uuid::Uuid {
         let hash = blake3::derive_key("buildyard queued build", &self.0.to_be_bytes());
         uuid::Builder::from_custom_bytes(hash.first_chunk().copied().unwrap_or_default()).into_uuid()
     }
 }
 
-/// An enum that the API writes as words.
+/// Declares an enum that the API writes as words. `$what` names it in an error.
 macro_rules! words {
     ($name:ident, $what:literal, { $($variant:ident => $word:literal,)* }) => {
         #[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
@@ -60,7 +82,7 @@ macro_rules! words {
                 match self { $(Self::$variant => $word,)* }
             }
 
-            /// `None` for no text.
+            /// Reads a word in any case. `None` for the empty text.
             pub fn parse(text: &str) -> Result<Option<Self>, Error> {
                 match text.to_ascii_uppercase().as_str() {
                     "" => Ok(None),
@@ -84,6 +106,7 @@ words!(CancelationReason, "cancelation_reason", { Explicit => "CANCELED_EXPLICIT
 words!(CanaryPreference, "canary_preference", { Auto => "AUTO", Prod => "PROD", Canary => "CANARY", });
 words!(Role, "role", { Reader => "READER", Scheduler => "SCHEDULER", Writer => "WRITER", });
 
+/// How a build was completed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Ending {
     Success,
@@ -109,7 +132,7 @@ impl Ending {
     }
 }
 
-/// What was asked for. It never changes.
+/// What a build was asked to do. It never changes.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Request {
     pub tags: Vec<String>,
@@ -121,7 +144,7 @@ pub struct Request {
     pub is_experimental: bool,
     /// A hash of the caller and its client_operation_id.
     pub operation: Option<[u8; 16]>,
-    /// Of the lease that it was created with.
+    /// The key of the lease that the build was created with.
     pub first_key: Option<Key>,
 }
 
@@ -129,9 +152,9 @@ impl Stored for Request {
     const VERSION: u8 = 1;
 }
 
-/// All that changes, and the little that every change needs. It is small.
+/// All of a build that changes, and the little that every change needs. It fits one row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
+pub struct BuildState {
     pub bucket: String,
     pub phase: Phase,
     pub url: String,
@@ -142,14 +165,14 @@ pub struct Progress {
     pub updated_ms: u64,
 }
 
-/// A key counts only while the lease table has it too.
+/// Where a build stands. A key counts only while the lease table has it too.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Phase {
     Free,
     Leased(Key),
     Started(Key),
     Completed(Ending),
-    /// It stays until retention, so that replay cannot bring the build back.
+    /// A tombstone. It stays until retention, so that replay cannot bring the build back.
     Deleted,
 }
 
@@ -175,24 +198,44 @@ impl Phase {
     }
 }
 
-impl Progress {
+impl BuildState {
+    /// The state of a new build.
+    pub fn new(bucket: String, now_ms: u64) -> Self {
+        Self {
+            bucket,
+            phase: Phase::Free,
+            url: String::new(),
+            is_canary: false,
+            created_ms: now_ms,
+            started_ms: None,
+            status_changed_ms: now_ms,
+            updated_ms: now_ms,
+        }
+    }
+
+    /// Moves to `phase`. A build that becomes free again forgets its start.
     pub fn enter(&mut self, phase: Phase, time_ms: u64) {
         if phase.status() != self.phase.status() {
             self.status_changed_ms = time_ms;
         }
         match phase {
-            Phase::Free => (self.url, self.started_ms, self.is_canary) = (String::new(), None, false),
-            Phase::Started(_) => _ = self.started_ms.get_or_insert(time_ms),
+            Phase::Free => {
+                self.url = String::new();
+                self.started_ms = None;
+                self.is_canary = false;
+            }
+            Phase::Started(_) if self.started_ms.is_none() => self.started_ms = Some(time_ms),
             _ => {}
         }
-        (self.phase, self.updated_ms) = (phase, time_ms);
+        self.phase = phase;
+        self.updated_ms = time_ms;
     }
 }
 
-/// What a completion adds. It never changes.
+/// What its completion adds to a build. It never changes.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Report {
-    /// Empty if there are none.
+    /// The details of the result as JSON, or empty if there are none.
     pub details: String,
     pub tags: Vec<String>,
 }
@@ -201,13 +244,14 @@ impl Stored for Report {
     const VERSION: u8 = 1;
 }
 
+/// One change of a build, as the log holds it.
 #[derive(Serialize, Deserialize)]
 pub struct Event {
     pub id: Id,
-    pub progress: Progress,
-    /// In a build's first event.
+    pub state: BuildState,
+    /// It is set in a build's first event.
     pub request: Option<Request>,
-    /// In its last, unless it is empty.
+    /// It is set in a build's last event, unless the report is empty.
     pub report: Option<Report>,
 }
 

@@ -2,7 +2,7 @@
 
 use super::build::{Ending, FailureReason, Id, Phase, Role};
 use super::reading::Build;
-use super::writing::Step;
+use super::writing::{Decision, NewLease};
 use super::{Error, Queue, input};
 use crate::access::Caller;
 use crate::base::background::blocking;
@@ -10,41 +10,60 @@ use crate::proto::buildyard as wire;
 use crate::storage::leases::Key;
 use std::sync::Arc;
 
-fn given(key: Option<i64>) -> Result<i64, Error> {
-    key.ok_or_else(|| Error::Invalid("lease_key is not set".into()))
+fn required_key(lease_key: Option<i64>) -> Result<i64, Error> {
+    lease_key.ok_or_else(|| Error::Invalid("lease_key is not set".into()))
 }
 
-/// The key of an unfinished build, if it is the one that was given.
-fn held(build: &Build, key: i64) -> Result<Key, Error> {
-    if build.progress.phase.is_over() {
+/// Checks that the build is unfinished and leased with the key that the caller gave, and returns that key.
+fn require_lease(build: &Build, given_key: i64) -> Result<Key, Error> {
+    if build.state.phase.is_over() {
         return Err(Error::Completed(build.id.0));
     }
-    build.progress.phase.key().filter(|held| i64::from(held.0) == key).ok_or(Error::LeaseExpired(build.id.0))
+    match build.state.phase.key() {
+        Some(key) if i64::from(key.0) == given_key => Ok(key),
+        _ => Err(Error::LeaseExpired(build.id.0)),
+    }
 }
 
-/// Keeps other takers from a build until it is leased, or has turned out not to be free.
-struct Claim(Arc<Queue>, Id);
+/// A guard that keeps other takers from a build until it is leased, or has turned out not to be free.
+struct Claim {
+    queue: Arc<Queue>,
+    id: Id,
+}
+
+impl Claim {
+    /// Claims the oldest free build of these buckets that no other taker has claimed. It waits for the disk.
+    fn oldest_free(queue: &Arc<Queue>, buckets: &[String]) -> Result<Option<Self>, Error> {
+        let mut free_builds = queue.free_builds(buckets, Id::OLDEST);
+        while let Some(build) = free_builds.next()? {
+            if queue.claimed.lock().insert(build.id) {
+                return Ok(Some(Self { queue: queue.clone(), id: build.id }));
+            }
+        }
+        Ok(None)
+    }
+}
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.claimed.lock().remove(&self.1);
-        if self.0.leases.current(&self.1.subject()).is_none() {
-            self.0.free.notify_waiters();
+        self.queue.claimed.lock().remove(&self.id);
+        if self.queue.leases.current(&self.id.subject()).is_none() {
+            self.queue.freed.notify_waiters();
         }
     }
 }
 
 impl Queue {
-    /// Changes a build for a writer of its bucket.
-    async fn write(
+    /// Changes a build for a writer of its bucket. `decide` gets the build and the time in milliseconds.
+    async fn change_as_writer(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
         id: i64,
-        decide: impl FnOnce(&mut Build, u64) -> Result<Step, Error> + Send + 'static,
+        decide: impl FnOnce(&mut Build, u64) -> Result<Decision, Error> + Send + 'static,
     ) -> Result<Build, Error> {
         let caller = caller.clone();
         self.change(Id(id), move |queue, build| {
-            queue.buckets.require(&caller, &build.progress.bucket, Role::Writer)?;
+            queue.buckets.require(&caller, &build.state.bucket, Role::Writer)?;
             decide(build, queue.now_ms())
         })
         .await
@@ -55,16 +74,18 @@ impl Queue {
         caller: &Arc<Caller>,
         request: wire::LeaseRequest,
     ) -> Result<wire::Build, Error> {
-        let (now, holder) = (self.clock.now(), caller.identity());
-        let expiry = input::expiry(request.lease_expiration_ts, request.lease_duration_ms, now)?
-            .unwrap_or(now + input::DEFAULT_LEASE);
-        let lease = move |build: &mut Build, _| match build.progress.phase {
-            Phase::Free => Ok(Step::Lease { holder, expiry }),
+        let now = self.clock.now();
+        let expiry = input::expiry(request.lease_expiration_ts, request.lease_duration_ms, now)?;
+        let lease = NewLease { holder: caller.identity(), expiry: expiry.unwrap_or(now + input::DEFAULT_LEASE) };
+        let decide = move |build: &mut Build, _now_ms| match build.state.phase {
+            Phase::Free => Ok(Decision::Lease(lease)),
             _ => Err(Error::CannotLease(build.id.0)),
         };
-        Ok(self.show(self.write(caller, request.id, lease).await?, true))
+        let build = self.change_as_writer(caller, request.id, decide).await?;
+        Ok(self.show_with_key(build))
     }
 
+    /// Waits for a free build in one of the buckets, and leases it.
     pub async fn take(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
@@ -72,27 +93,20 @@ impl Queue {
     ) -> Result<wire::Build, Error> {
         input::expiry(None, request.lease_duration_ms, self.clock.now())?;
         loop {
-            let (freed, queue) = (self.free.notified(), self.clone());
+            let freed = self.freed.notified();
             let buckets = self.open_buckets(caller, &request.bucket, Role::Writer)?;
-            let claim = move || {
-                let mut free = queue.free_builds(&buckets, Id(i64::MAX));
-                while let Some(build) = free.next()? {
-                    if queue.claimed.lock().insert(build.id) {
-                        return Ok::<_, Error>(Some(Claim(queue.clone(), build.id)));
-                    }
-                }
-                Ok(None)
-            };
-            let Some(claim) = blocking(claim).await? else {
+            let queue = self.clone();
+            let Some(claim) = blocking(move || Claim::oldest_free(&queue, &buckets)).await? else {
                 self.until_stopped(freed).await?;
                 continue;
             };
             let lease = wire::LeaseRequest {
-                id: claim.1.0,
+                id: claim.id.0,
                 lease_expiration_ts: None,
                 lease_duration_ms: request.lease_duration_ms,
             };
             match self.lease(caller, lease).await {
+                // Another call has changed the build meanwhile.
                 Err(Error::CannotLease(_) | Error::NotFound(_)) => {}
                 outcome => return outcome,
             }
@@ -105,30 +119,34 @@ impl Queue {
         request: wire::StartRequest,
     ) -> Result<wire::Build, Error> {
         let wire::StartRequest { id, lease_key, url, canary } = request;
-        let key = input::url(&url).and(given(lease_key))?;
-        let start = move |build: &mut Build, now_ms| {
-            let (before, key) = (build.progress.clone(), held(build, key)?);
-            build.progress.enter(Phase::Started(key), now_ms);
-            (build.progress.url, build.progress.is_canary) = (url, canary);
-            Ok(if build.progress == before { Step::Nothing } else { Step::Store })
+        input::url(&url)?;
+        let given_key = required_key(lease_key)?;
+        let decide = move |build: &mut Build, now_ms| {
+            let key = require_lease(build, given_key)?;
+            let before = build.state.clone();
+            build.state.enter(Phase::Started(key), now_ms);
+            build.state.url = url;
+            build.state.is_canary = canary;
+            Ok(if build.state == before { Decision::Nothing } else { Decision::Store })
         };
-        Ok(self.show(self.write(caller, id, start).await?, false))
+        let build = self.change_as_writer(caller, id, decide).await?;
+        Ok(self.show(build))
     }
 
-    /// The key is all that it takes, so a caller who may not read the build is told only the expiry.
+    /// Renews a lease. The key is all that it takes, so a caller who may not read the build is told only the expiry.
     pub async fn heartbeat(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
         request: wire::HeartbeatRequest,
     ) -> Result<wire::Build, Error> {
-        let (key, expiry) = (
-            given(request.lease_key)?,
-            input::expiry(request.lease_expiration_ts, request.lease_duration_ms, self.clock.now())?,
-        );
+        let given_key = required_key(request.lease_key)?;
+        let expiry = input::expiry(request.lease_expiration_ts, request.lease_duration_ms, self.clock.now())?;
         let expiry = expiry.ok_or_else(|| Error::Invalid("lease_expiration_ts is not set".into()))?;
-        let build =
-            self.change(Id(request.id), move |_, build| Ok(Step::Renew { key: held(build, key)?, expiry })).await?;
-        let build = self.show(build, false);
+        let decide = move |_: &Self, build: &mut Build| {
+            let key = require_lease(build, given_key)?;
+            Ok(Decision::Renew { key, expiry })
+        };
+        let build = self.show(self.change(Id(request.id), decide).await?);
         if self.buckets.require(caller, &build.bucket, Role::Reader).is_ok() {
             return Ok(build);
         }
@@ -160,41 +178,50 @@ impl Queue {
         ending: Ending,
     ) -> Result<wire::Build, Error> {
         let wire::CompleteRequest { id, lease_key, result_details_json, url, new_tags, .. } = request;
-        let key = input::url(&url).and(given(lease_key))?;
-        let complete = move |build: &mut Build, now_ms| {
+        input::url(&url)?;
+        let given_key = required_key(lease_key)?;
+        let decide = move |build: &mut Build, now_ms| {
             let details = input::details(&result_details_json)?;
-            let (progress, tags) = (&build.progress, input::tags(&build.request.tags, new_tags)?);
-            if progress.phase == Phase::Completed(ending)
+            let tags = input::tags(&build.request.tags, new_tags)?;
+            let is_repeat = build.state.phase == Phase::Completed(ending)
                 && build.report.details == details
-                && (url.is_empty() || url == progress.url)
-            {
-                return Ok(Step::Nothing);
+                && (url.is_empty() || url == build.state.url);
+            if is_repeat {
+                return Ok(Decision::Nothing);
             }
-            held(build, key)?;
-            build.progress.enter(Phase::Completed(ending), now_ms);
+            require_lease(build, given_key)?;
+            build.state.enter(Phase::Completed(ending), now_ms);
             if !url.is_empty() {
-                build.progress.url = url;
+                build.state.url = url;
             }
-            (build.report.details, build.report.tags) = (details, tags);
-            Ok(Step::Store)
+            build.report.details = details;
+            build.report.tags = tags;
+            Ok(Decision::Store)
         };
-        Ok(self.show(self.write(caller, id, complete).await?, false))
+        let build = self.change_as_writer(caller, id, decide).await?;
+        Ok(self.show(build))
     }
 
+    /// Frees an unfinished build. If the request has a key, the build must be leased with it.
     pub async fn reset(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
         request: wire::ResetRequest,
     ) -> Result<wire::Build, Error> {
-        let reset = move |build: &mut Build, now_ms| {
-            request.lease_key.map(|key| held(build, key)).transpose()?;
-            match build.progress.phase {
-                Phase::Free => return Ok(Step::Nothing),
-                phase if phase.is_over() => return Err(Error::Completed(build.id.0)),
-                _ => build.progress.enter(Phase::Free, now_ms),
+        let decide = move |build: &mut Build, now_ms| {
+            if let Some(given_key) = request.lease_key {
+                require_lease(build, given_key)?;
             }
-            Ok(Step::Store)
+            if build.state.phase.is_over() {
+                return Err(Error::Completed(build.id.0));
+            }
+            if build.state.phase == Phase::Free {
+                return Ok(Decision::Nothing);
+            }
+            build.state.enter(Phase::Free, now_ms);
+            Ok(Decision::Store)
         };
-        Ok(self.show(self.write(caller, request.id, reset).await?, false))
+        let build = self.change_as_writer(caller, request.id, decide).await?;
+        Ok(self.show(build))
     }
 }

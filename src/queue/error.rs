@@ -1,3 +1,6 @@
+//! What can go wrong in a call to the queue.
+
+use crate::proto::buildyard::QueueError;
 use crate::storage::log;
 
 #[derive(Debug, thiserror::Error)]
@@ -23,7 +26,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Buildbucket's name for it, if it has one.
+    /// Buildbucket's name for this error, if it has one.
     pub fn reason(&self) -> Option<&'static str> {
         Some(match self {
             Self::Invalid(_) => "INVALID_INPUT",
@@ -35,12 +38,12 @@ impl Error {
         })
     }
 
-    /// For an item of a batch, which has no status of its own.
-    pub fn to_item(&self) -> crate::proto::buildyard::QueueError {
-        let unnamed = if let Self::Forbidden(_) | Self::Refused(_) = self { "PERMISSION_DENIED" } else { "INTERNAL" };
-        crate::proto::buildyard::QueueError {
-            reason: self.reason().unwrap_or(unnamed).into(),
-            message: self.to_string(),
-        }
+    /// This error for an item of a batch, which has no status of its own.
+    pub fn to_item(&self) -> QueueError {
+        let unnamed = match self {
+            Self::Forbidden(_) | Self::Refused(_) => "PERMISSION_DENIED",
+            _ => "INTERNAL",
+        };
+        QueueError { reason: self.reason().unwrap_or(unnamed).into(), message: self.to_string() }
     }
 }

@@ -2,6 +2,14 @@
 //!
 //! Each change of a build is an event in the log, and its lease is in the lease table. An expiry or a timeout needs no
 //! event to hold: every reading works it out from the clock, and it is stored a moment later.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `build`, `tables`, `sql` | A build's stored types, its rows in the store, and its rows in the SQL file |
+//! | `reading`, `writing`, `expiry` | Loading a build, changing it under its lock, and storing what the clock has done |
+//! | `requesting`, `building`, `managing` | The calls of those who want builds, run them, and own a bucket |
+//! | `searching`, `filter`, `page` | search and peek |
+//! | `config`, `input`, `batch`, `depths` | Buckets and ACLs; checks on requests; batches; counts for `status` |
 
 mod batch;
 mod build;
@@ -9,10 +17,13 @@ mod building;
 pub mod config;
 mod depths;
 mod error;
+mod expiry;
+mod filter;
 mod input;
 mod managing;
 #[cfg(test)]
 mod model;
+mod page;
 mod reading;
 mod requesting;
 mod searching;
@@ -25,7 +36,7 @@ pub use error::Error;
 pub use input::{batch as check_batch, cancel_batch as check_cancel_batch};
 
 use crate::access::Caller;
-use crate::base::background::{Notifier, Task, blocking};
+use crate::base::background::{Notifier, Supervisor, Task};
 use crate::base::clock::Clock;
 use crate::history::SqlTables;
 use crate::proto::buildyard::BucketStatus;
@@ -38,24 +49,22 @@ use parking_lot::Mutex;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
-use tables::BuildList;
+use tables::{BuildList, Tables};
 use tokio::sync::{Notify, Semaphore};
-use tokio_util::sync::CancellationToken;
 use writing::{STRIPES, Stripe};
 
 /// What the names of the queue's SQL tables begin with.
 pub const SQL_PREFIX: &str = "queue_";
-const TIMEOUT_PERIOD: Duration = Duration::from_millis(500);
-/// Builds that time out together are stored in groups of this many.
-const TIMEOUT_GROUP: usize = 200;
-/// Each takes a thread from the pool that the cache reads with.
-const SEARCHES: usize = 4;
+/// The searches that run at once. Each takes a thread from the pool that the cache reads with.
+const MAX_SEARCHES: usize = 4;
 
 pub struct Options {
     pub sources: Sources,
+    /// How often the files of buckets are read again.
     pub refresh: Duration,
+    /// How long a build may stay unfinished.
     pub timeout: Duration,
-    /// How the JSON API writes times.
+    /// Whether the JSON API writes times in microseconds, and not in milliseconds.
     pub json_in_microseconds: bool,
 }
 
@@ -68,17 +77,19 @@ pub struct Queue {
     pub buckets: Arc<Buckets>,
     refresher: Task,
     last_id: Mutex<Option<Id>>,
+    /// The names of the paused buckets.
     paused: Mutex<HashSet<String>>,
+    /// The builds that a `take` is about to lease.
     claimed: Mutex<HashSet<Id>>,
     stripes: Box<[Stripe]>,
-    /// Rings when a build may have become free to take.
-    free: Notify,
+    /// It is notified when a build may have become free to take.
+    freed: Notify,
     depths: depths::Depths,
     searches: Arc<Semaphore>,
-    stopping: CancellationToken,
+    tasks: Supervisor,
 }
 
-/// What the store must be opened with.
+/// The view that the store must be opened with.
 pub fn view() -> Box<dyn View> {
     Box::new(tables::QueueView)
 }
@@ -96,10 +107,10 @@ impl Queue {
             refreshed.refresh(None);
             Ok::<_, Infallible>(())
         });
-        let tables = tables::Tables(&store.log);
+        let tables = Tables(&store.log);
         let queue = Arc::new(Self {
             paused: Mutex::new(tables.paused_buckets()?.into_iter().collect()),
-            last_id: Mutex::new(tables.newest(&BuildList::all(), Id(0))?),
+            last_id: Mutex::new(tables.newest(&BuildList::all(), Id::NEWEST)?),
             store,
             leases,
             clock,
@@ -109,18 +120,19 @@ impl Queue {
             refresher: refresher.map_err(log::Error::from)?,
             claimed: Mutex::default(),
             stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
-            free: Notify::new(),
+            freed: Notify::new(),
             depths: Default::default(),
-            searches: Arc::new(Semaphore::new(SEARCHES)),
-            stopping: CancellationToken::new(),
+            searches: Arc::new(Semaphore::new(MAX_SEARCHES)),
+            tasks: Supervisor::default(),
         });
-        queue.take_up()?;
-        tokio::spawn(queue.stopping.clone().run_until_cancelled_owned(queue.clone().store_timeouts()));
+        queue.recover()?;
+        let timed = queue.clone();
+        queue.tasks.keep_running("queue-timeouts", move || timed.clone().keep_storing_timeouts());
         Ok(queue)
     }
 
-    /// Counts the unfinished builds, and waits for the leases that they have.
-    fn take_up(self: &Arc<Self>) -> Result<(), Error> {
+    /// Counts the unfinished builds in the store, and watches the leases that they have.
+    fn recover(self: &Arc<Self>) -> Result<(), Error> {
         let tables = self.tables();
         for bucket in tables.buckets()? {
             let unfinished = tables.count(&BuildList::unfinished(&bucket))?;
@@ -128,55 +140,23 @@ impl Queue {
         }
         for (subject, lease) in self.leases.all() {
             let Subject::Build(id) = subject else { continue };
-            match tables.progress(Id(id)).unless_damaged()?.filter(|progress| progress.phase.key() == Some(lease.key)) {
-                Some(progress) => {
-                    self.depths.count_move(&progress.bucket, Some(Phase::Free), progress.phase);
-                    self.await_expiry(Id(id), lease.key);
+            match tables.state(Id(id)).unless_damaged()? {
+                Some(state) if state.phase.key() == Some(lease.key) => {
+                    self.depths.count_move(&state.bucket, Some(Phase::Free), state.phase);
+                    self.watch_lease(Id(id), lease.key);
                 }
                 // A crash came between the lease's change and the build's.
-                None => drop(self.leases.release(&subject, lease.key)),
+                _ => {
+                    self.leases.release(&subject, lease.key);
+                }
             }
         }
         Ok(())
     }
 
-    /// Some of the builds whose timeout is not stored yet. It waits for the disk.
-    fn timed_out(&self) -> Result<Vec<Id>, Error> {
-        let (tables, mut ids) = (self.tables(), Vec::new());
-        let latest_ms = self.now_ms().saturating_sub(self.timeout.as_millis() as u64);
-        for bucket in self.depths.buckets() {
-            let unfinished = BuildList::unfinished(&bucket);
-            let mut from = Id(i64::MAX);
-            while ids.len() < TIMEOUT_GROUP
-                && let Some(id) = tables.oldest(&unfinished, from)?
-            {
-                match tables.progress(id) {
-                    Ok(Some(progress)) if progress.created_ms <= latest_ms => ids.push(id),
-                    Ok(_) => break,
-                    // A damaged build has been reported, and must not hold up the others.
-                    Err(log::Error::Damaged(_)) => {}
-                    Err(error) => return Err(error.into()),
-                }
-                from = Id(id.0 - 1);
-            }
-        }
-        Ok(ids)
-    }
-
-    async fn store_timeouts(self: Arc<Self>) {
-        loop {
-            let queue = self.clone();
-            let ids = blocking(move || queue.timed_out()).await.unwrap_or_default();
-            let outcomes = futures_util::future::join_all(ids.iter().map(|&id| self.settle(id))).await;
-            // The store shows its own failures.
-            if ids.len() < TIMEOUT_GROUP || outcomes.iter().any(Result::is_err) {
-                tokio::time::sleep(TIMEOUT_PERIOD).await;
-            }
-        }
-    }
-
-    async fn until_stopped(&self, wait: impl Future<Output = ()>) -> Result<(), Error> {
-        self.stopping.run_until_cancelled(wait).await.ok_or(log::Error::Closed.into())
+    /// Waits for `signal`, and fails if the shutdown comes first.
+    async fn until_stopped(&self, signal: impl Future<Output = ()>) -> Result<(), Error> {
+        self.tasks.stopping().run_until_cancelled(signal).await.ok_or(log::Error::Closed.into())
     }
 
     /// Whether `caller` may see every build that there is, as SQL would show them.
@@ -184,29 +164,37 @@ impl Queue {
         self.depths.buckets().iter().all(|name| self.buckets.require(caller, name, Role::Reader).is_ok())
     }
 
-    /// It waits for the disk.
+    /// The figures of each bucket that has had builds. It waits for the disk.
     pub fn status(&self) -> Vec<BucketStatus> {
-        let status = |(name, depth): (String, depths::Depth)| {
-            let oldest = self.free_builds(std::slice::from_ref(&name), Id(i64::MAX)).next().ok().flatten();
-            BucketStatus {
+        let mut buckets = Vec::new();
+        for (name, depth) in self.depths.all() {
+            let oldest_wait_ms = match self.free_builds(std::slice::from_ref(&name), Id::OLDEST).next() {
+                Ok(Some(oldest)) => self.now_ms().saturating_sub(oldest.state.updated_ms),
+                // The store shows its own failures.
+                Ok(None) | Err(_) => 0,
+            };
+            buckets.push(BucketStatus {
                 waiting: depth.waiting.max(0) as u64,
                 leased: depth.leased.max(0) as u64,
-                oldest_wait_ms: oldest.map_or(0, |build| self.now_ms().saturating_sub(build.progress.updated_ms)),
+                oldest_wait_ms,
                 leases: depth.leases,
                 waited_ms: depth.waited_ms,
                 is_paused: self.paused.lock().contains(&name),
                 name,
-            }
-        };
-        self.depths.all().into_iter().map(status).collect()
+            });
+        }
+        buckets
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.buckets.warnings().into_iter().chain(self.refresher.warning()).collect()
+        let mut warnings = self.buckets.warnings();
+        warnings.extend(self.refresher.warning());
+        warnings.extend(self.tasks.warnings());
+        warnings
     }
 
-    /// Ends the calls that wait.
+    /// Ends the calls that wait, and the tasks that store expiries and timeouts.
     pub fn begin_shutdown(&self) {
-        self.stopping.cancel();
+        self.tasks.stop();
     }
 }

@@ -12,37 +12,85 @@ use proptest::prelude::{
 const TIMEOUT_MS: i64 = 600_000;
 const BUCKETS: [&str; 2] = ["a", "b"];
 
+/// The calls that change one build.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Call {
+    Lease,
+    Start,
+    Heartbeat,
+    Succeed,
+    Fail,
+    Cancel,
+    Reset,
+}
+
+const CALLS: [Call; 7] =
+    [Call::Lease, Call::Start, Call::Heartbeat, Call::Succeed, Call::Fail, Call::Cancel, Call::Reset];
+
+/// A cell of the state table: a call, and the state of the build that it met.
+#[derive(PartialEq, Eq, Hash)]
+struct Cell {
+    call: Call,
+    state: &'static str,
+}
+
+/// What a call is made with.
+struct Arguments {
+    key: i64,
+    expiry: i64,
+    url: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct ExpectedLease {
+    key: i64,
+    expiry: i64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct ExpectedEnding {
+    result: &'static str,
+    reason: &'static str,
+}
+
+const SUCCESS: ExpectedEnding = ExpectedEnding { result: "SUCCESS", reason: "" };
+const FAILURE: ExpectedEnding = ExpectedEnding { result: "FAILURE", reason: "BUILD_FAILURE" };
+const CANCELED: ExpectedEnding = ExpectedEnding { result: "CANCELED", reason: "CANCELED_EXPLICITLY" };
+const TIMED_OUT: ExpectedEnding = ExpectedEnding { result: "CANCELED", reason: "TIMEOUT" };
+
+/// The model of one build.
 #[derive(Clone, Debug, Default)]
 struct Expected {
     id: i64,
     bucket: &'static str,
     tag: String,
     created: i64,
-    /// Its key and its expiry.
-    lease: Option<(i64, i64)>,
+    lease: Option<ExpectedLease>,
     is_started: bool,
     url: String,
-    /// The result with its reason.
-    ending: Option<(&'static str, &'static str)>,
+    ending: Option<ExpectedEnding>,
     is_deleted: bool,
 }
 
 impl Expected {
     fn free(&mut self) {
-        (self.lease, self.is_started, self.url) = (None, false, String::new());
+        self.lease = None;
+        self.is_started = false;
+        self.url.clear();
     }
 
-    fn end(&mut self, ending: (&'static str, &'static str)) {
-        (self.lease, self.ending) = (None, Some(ending));
+    fn end(&mut self, ending: ExpectedEnding) {
+        self.lease = None;
+        self.ending = Some(ending);
     }
 
     fn age(&mut self, now: i64) {
         let deadline = self.created + TIMEOUT_MS;
-        if self.lease.is_some_and(|(_, expiry)| expiry <= now && expiry < deadline) {
+        if self.lease.is_some_and(|lease| lease.expiry <= now && lease.expiry < deadline) {
             self.free();
         }
         if self.ending.is_none() && now >= deadline {
-            self.end(("CANCELED", "TIMEOUT"));
+            self.end(TIMED_OUT);
         }
     }
 
@@ -56,36 +104,75 @@ impl Expected {
         }
     }
 
+    /// The status, with a leased build told from a free one.
+    fn state(&self) -> &'static str {
+        if self.status() == "SCHEDULED" && self.lease.is_some() { "LEASED" } else { self.status() }
+    }
+
     fn require_key(&self, key: i64) -> Result<(), &'static str> {
         match (self.ending, self.lease) {
             (Some(_), _) => Err("BUILD_IS_COMPLETED"),
-            (_, Some((held, _))) if held == key => Ok(()),
+            (_, Some(lease)) if lease.key == key => Ok(()),
             _ => Err("LEASE_EXPIRED"),
         }
     }
 
+    /// Carries out a call, or returns the reason for which the queue must refuse it. `new_key` is the key in the reply.
+    fn apply(&mut self, call: Call, arguments: Arguments, new_key: i64) -> Result<(), &'static str> {
+        let Arguments { key, expiry, url } = arguments;
+        if self.is_deleted {
+            return Err("BUILD_NOT_FOUND");
+        }
+        match call {
+            Call::Lease if self.state() != "SCHEDULED" => return Err("CANNOT_LEASE_BUILD"),
+            Call::Lease => self.lease = Some(ExpectedLease { key: new_key, expiry }),
+            Call::Start => {
+                self.require_key(key)?;
+                self.is_started = true;
+                self.url = url;
+            }
+            Call::Heartbeat => {
+                self.require_key(key)?;
+                self.lease = Some(ExpectedLease { key, expiry });
+            }
+            Call::Succeed | Call::Fail => {
+                let ending = if call == Call::Succeed { SUCCESS } else { FAILURE };
+                if self.ending != Some(ending) {
+                    self.require_key(key)?;
+                }
+                self.end(ending);
+            }
+            Call::Cancel => match self.ending {
+                None => self.end(CANCELED),
+                Some(CANCELED | TIMED_OUT) => {}
+                Some(_) => return Err("BUILD_IS_COMPLETED"),
+            },
+            Call::Reset if self.ending.is_some() => return Err("BUILD_IS_COMPLETED"),
+            Call::Reset => self.free(),
+        }
+        Ok(())
+    }
+
     fn assert_matches(&self, build: &wire::Build) {
-        let reason = format!("{}{}", build.failure_reason, build.cancelation_reason);
-        assert_eq!(
-            (build.id, &*build.status, (&*build.result, &*reason), &build.url, build.lease_expiration_ts),
-            (
-                self.id,
-                self.status(),
-                self.ending.unwrap_or_default(),
-                &self.url,
-                self.lease.map_or(0, |(_, expiry)| expiry)
-            )
-        );
+        let ending = self.ending.unwrap_or_default();
+        assert_eq!(build.id, self.id);
+        assert_eq!(build.status, self.status());
+        assert_eq!(build.result, ending.result);
+        assert_eq!(format!("{}{}", build.failure_reason, build.cancelation_reason), ending.reason);
+        assert_eq!(build.url, self.url);
+        assert_eq!(build.lease_expiration_ts, self.lease.map_or(0, |lease| lease.expiry));
     }
 }
 
+/// A queue, and the models of its builds.
 struct Trial {
     queue: Arc<Queue>,
     clock: ManualClock,
     caller: Arc<Caller>,
-    /// Oldest first.
+    /// The oldest build comes first.
     builds: Vec<Expected>,
     random: TestRng,
+    _folder: tempfile::TempDir,
 }
 
 fn start(store: Arc<Store>, clock: &ManualClock) -> Arc<Queue> {
@@ -95,19 +182,45 @@ fn start(store: Arc<Store>, clock: &ManualClock) -> Arc<Queue> {
 }
 
 impl Trial {
+    fn new(seed: u8) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let clock = ManualClock::new();
+        let store = Arc::new(Store::for_test(folder.path(), vec![view()], &clock));
+        Self {
+            queue: start(store, &clock),
+            clock,
+            caller: Caller::new("root".into(), [Permission::Admin].into_iter().collect(), Vec::new()),
+            builds: Vec::new(),
+            random: TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]),
+            _folder: folder,
+        }
+    }
+
     fn now(&self) -> i64 {
         self.clock.clock().now().as_millis() as i64
     }
 
-    /// Whole tens of seconds, so that the clock often stops exactly on an expiry.
+    /// A random time span of whole tens of seconds, so that the clock often stops exactly on an expiry.
     fn span(&mut self) -> i64 {
         self.random.random_range(1..=6) * 10_000
     }
 
+    fn tag(&mut self) -> String {
+        format!("set:{}", self.random.random_range(0..3))
+    }
+
+    fn advance(&mut self, step_ms: i64) {
+        self.clock.advance(Duration::from_millis(step_ms as u64));
+        let now = self.now();
+        for model in &mut self.builds {
+            model.age(now);
+        }
+    }
+
     async fn put(&mut self) {
-        let (bucket, tag) =
-            (BUCKETS[self.random.random_range(0..2)], format!("set:{}", self.random.random_range(0..3)));
-        let lease_expiration_ts = self.random.random_bool(0.2).then(|| self.now() + self.span());
+        let bucket = BUCKETS[self.random.random_range(0..2)];
+        let tag = self.tag();
+        let lease_expiration_ts = if self.random.random_bool(0.2) { Some(self.now() + self.span()) } else { None };
         let request = wire::PutRequest {
             bucket: bucket.into(),
             tags: vec![tag.clone()],
@@ -116,122 +229,112 @@ impl Trial {
         };
         let build = self.queue.put(&self.caller, request).await.unwrap();
         assert!(self.builds.last().is_none_or(|last| build.id < last.id));
-        let lease = lease_expiration_ts.map(|expiry| (build.lease_key, expiry));
-        self.builds
-            .push_mut(Expected { id: build.id, bucket, tag, created: self.now(), lease, ..Default::default() })
-            .assert_matches(&build);
+        let lease = lease_expiration_ts.map(|expiry| ExpectedLease { key: build.lease_key, expiry });
+        let model = Expected { id: build.id, bucket, tag, created: self.now(), lease, ..Default::default() };
+        model.assert_matches(&build);
+        self.builds.push(model);
     }
 
-    /// Returns the call, the state that it met and its outcome.
-    async fn call(&mut self) -> (u32, &'static str, bool) {
-        let (place, expiry) =
-            (self.builds.len() - 1 - self.random.random_range(0..self.builds.len().min(6)), self.now() + self.span());
-        let (call, is_right) = (self.random.random_range(0..7), self.random.random_bool(0.8));
-        let (queue, caller, model) = (&self.queue, &self.caller, &mut self.builds[place]);
-        let (id, key) = (model.id, model.lease.filter(|_| is_right).map_or(1, |(key, _)| key));
-        let (lease_key, lease_expiration_ts, url) =
-            (Some(key), Some(expiry), format!("http://builds.example/{expiry}"));
-        let state = if model.status() == "SCHEDULED" && model.lease.is_some() { "LEASED" } else { model.status() };
-        let mut next = model.clone();
-        let (outcome, expected) = match call {
-            0 => {
-                let outcome =
-                    queue.lease(caller, wire::LeaseRequest { id, lease_expiration_ts, lease_duration_ms: None }).await;
-                next.lease = Some((outcome.as_ref().map_or(0, |build| build.lease_key), expiry));
-                (outcome, if state == "SCHEDULED" { Ok(()) } else { Err("CANNOT_LEASE_BUILD") })
+    async fn send(&self, call: Call, id: i64, arguments: &Arguments) -> Result<wire::Build, Error> {
+        let Self { queue, caller, .. } = self;
+        let lease_key = Some(arguments.key);
+        let lease_expiration_ts = Some(arguments.expiry);
+        let completion = wire::CompleteRequest { id, lease_key, ..Default::default() };
+        match call {
+            Call::Lease => {
+                queue.lease(caller, wire::LeaseRequest { id, lease_expiration_ts, lease_duration_ms: None }).await
             }
-            1 => {
-                (next.is_started, next.url) = (true, url.clone());
-                (
-                    queue.start(caller, wire::StartRequest { id, lease_key, url, canary: false }).await,
-                    model.require_key(key),
-                )
+            Call::Start => {
+                let request = wire::StartRequest { id, lease_key, url: arguments.url.clone(), canary: false };
+                queue.start(caller, request).await
             }
-            2 => {
-                next.lease = Some((key, expiry));
+            Call::Heartbeat => {
                 let request = wire::HeartbeatRequest { id, lease_key, lease_expiration_ts, lease_duration_ms: None };
-                (queue.heartbeat(caller, request).await, model.require_key(key))
+                queue.heartbeat(caller, request).await
             }
-            3 | 4 => {
-                let request = wire::CompleteRequest { id, lease_key, ..Default::default() };
-                next.end(if call == 3 { ("SUCCESS", "") } else { ("FAILURE", "BUILD_FAILURE") });
-                let outcome =
-                    if call == 3 { queue.succeed(caller, request).await } else { queue.fail(caller, request).await };
-                (outcome, if next.ending == model.ending { Ok(()) } else { model.require_key(key) })
-            }
-            5 => {
-                next.end(model.ending.unwrap_or(("CANCELED", "CANCELED_EXPLICITLY")));
-                let expected =
-                    if matches!(next.ending, Some(("CANCELED", _))) { Ok(()) } else { Err("BUILD_IS_COMPLETED") };
-                (queue.cancel(caller, wire::CancelRequest { id, ..Default::default() }).await, expected)
-            }
-            _ => {
-                next.free();
-                (
-                    queue.reset(caller, wire::ResetRequest { id, lease_key: None }).await,
-                    model.ending.map_or(Ok(()), |_| Err("BUILD_IS_COMPLETED")),
-                )
-            }
-        };
-        let expected = if model.is_deleted { Err("BUILD_NOT_FOUND") } else { expected };
-        assert_eq!(
-            outcome.as_ref().map(drop).map_err(|error| error.reason().unwrap()),
-            expected,
-            "call {call} on {model:?}"
-        );
-        if let Ok(build) = outcome {
-            next.assert_matches(&build);
-            *model = next;
+            Call::Succeed => queue.succeed(caller, completion).await,
+            Call::Fail => queue.fail(caller, completion).await,
+            Call::Cancel => queue.cancel(caller, wire::CancelRequest { id, ..Default::default() }).await,
+            Call::Reset => queue.reset(caller, wire::ResetRequest { id, lease_key: None }).await,
         }
-        (call, state, expected.is_ok())
+    }
+
+    /// Makes a random call on one of the latest builds, and compares its outcome with the model's.
+    async fn call(&mut self) -> Cell {
+        let index = self.builds.len() - 1 - self.random.random_range(0..self.builds.len().min(6));
+        let expiry = self.now() + self.span();
+        let call = CALLS[self.random.random_range(0..7_u32) as usize];
+        let has_right_key = self.random.random_bool(0.8);
+        let before = self.builds[index].clone();
+        let key = before.lease.filter(|_| has_right_key).map_or(1, |lease| lease.key);
+        let arguments = Arguments { key, expiry, url: format!("http://builds.example/{expiry}") };
+
+        let outcome = self.send(call, before.id, &arguments).await;
+        let model = &mut self.builds[index];
+        let expected = model.apply(call, arguments, outcome.as_ref().map_or(0, |build| build.lease_key));
+        let refusal = outcome.as_ref().err().map(|error| error.reason().unwrap());
+        assert_eq!(refusal, expected.err(), "{call:?} on {before:?}");
+        if let Ok(build) = outcome {
+            model.assert_matches(&build);
+        }
+        Cell { call, state: before.state() }
     }
 
     async fn delete_started(&mut self) {
         let request =
             wire::DeleteManyBuildsRequest { bucket: "a".into(), status: "STARTED".into(), ..Default::default() };
         self.queue.delete_many_builds(&self.caller, request).await.unwrap();
-        self.builds.iter_mut().for_each(|it| it.is_deleted |= it.bucket == "a" && it.status() == "STARTED");
+        for model in &mut self.builds {
+            model.is_deleted |= model.bucket == "a" && model.status() == "STARTED";
+        }
     }
 
-    async fn compare_lists(&mut self) {
-        let (mut peeked, mut found, tag) = (Vec::new(), Vec::new(), format!("set:{}", self.random.random_range(0..3)));
-        let mut peek =
+    async fn compare_peek(&self) {
+        let mut request =
             wire::PeekRequest { bucket: BUCKETS.map(String::from).into(), max_builds: 3, ..Default::default() };
-        while {
-            let page = self.queue.peek(&self.caller, peek.clone()).await.unwrap();
+        let mut peeked = Vec::new();
+        loop {
+            let page = self.queue.peek(&self.caller, request.clone()).await.unwrap();
             peeked.extend(page.builds.iter().map(|build| build.id));
-            peek.start_cursor = page.next_cursor;
-            !peek.start_cursor.is_empty()
-        } {}
-        let existing = || self.builds.iter().filter(|it| !it.is_deleted);
-        assert_eq!(
-            peeked,
-            existing().filter(|it| it.ending.is_none() && it.lease.is_none()).map(|it| it.id).collect::<Vec<_>>()
-        );
+            if page.next_cursor.is_empty() {
+                break;
+            }
+            request.start_cursor = page.next_cursor;
+        }
+        let free = self.builds.iter().filter(|model| !model.is_deleted && model.state() == "SCHEDULED");
+        assert_eq!(peeked, free.map(|model| model.id).collect::<Vec<_>>());
+    }
 
+    async fn compare_search(&mut self) {
+        let tag = self.tag();
         let status = ["", "SCHEDULED", "STARTED", "COMPLETED"][self.random.random_range(0..4)];
-        let mut search = wire::SearchRequest {
+        let mut request = wire::SearchRequest {
             bucket: vec!["a".into()],
             tag: vec![tag.clone()],
             status: status.into(),
             max_builds: 4,
             ..Default::default()
         };
-        while {
-            let page = self.queue.search(&self.caller, search.clone()).await.unwrap();
+        let mut found = Vec::new();
+        loop {
+            let page = self.queue.search(&self.caller, request.clone()).await.unwrap();
             found.extend(page.builds);
-            search.start_cursor = page.next_cursor;
-            !search.start_cursor.is_empty()
-        } {}
-        let expected: Vec<_> = existing()
-            .rev()
-            .filter(|it| it.bucket == "a" && it.tag == tag && ["", it.status()].contains(&status))
-            .collect();
+            if page.next_cursor.is_empty() {
+                break;
+            }
+            request.start_cursor = page.next_cursor;
+        }
+        let is_wanted = |model: &&Expected| {
+            !model.is_deleted && model.bucket == "a" && model.tag == tag && ["", model.status()].contains(&status)
+        };
+        let expected: Vec<_> = self.builds.iter().rev().filter(is_wanted).collect();
         assert_eq!(found.len(), expected.len());
-        expected.iter().zip(&found).for_each(|(model, build)| model.assert_matches(build));
+        for (model, build) in expected.iter().zip(&found) {
+            model.assert_matches(build);
+        }
     }
 
-    /// Only what is in the store is carried over.
+    /// Starts a new queue. Only what is in the store is carried over.
     async fn restart(&mut self) {
         self.queue.begin_shutdown();
         for stripe in &self.queue.stripes {
@@ -246,44 +349,57 @@ impl Trial {
 async fn the_queue_follows_its_model() {
     let mut covered = HashSet::new();
     for seed in 0..3 {
-        let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-        let store = Arc::new(Store::for_test(folder.path(), vec![view()], &clock));
-        let caller = Caller::new("root".into(), [Permission::Admin].into_iter().collect(), Vec::new());
-        let random = TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]);
-        let mut trial = Trial { queue: start(store, &clock), clock, caller, builds: Vec::new(), random };
+        let mut trial = Trial::new(seed);
         trial.put().await;
         for _ in 0..900 {
             match trial.random.random_range(0..100) {
                 0..14 => trial.put().await,
                 14..20 => {
-                    let step = trial.span();
-                    trial.clock.advance(Duration::from_millis(step as u64));
-                    let now = trial.now();
-                    trial.builds.iter_mut().for_each(|model| model.age(now));
+                    let step_ms = trial.span();
+                    trial.advance(step_ms);
                 }
-                20..27 => trial.compare_lists().await,
+                20..27 => {
+                    trial.compare_peek().await;
+                    trial.compare_search().await;
+                }
                 27 => trial.restart().await,
                 28 => trial.delete_started().await,
-                _ => _ = covered.insert(trial.call().await),
+                _ => {
+                    covered.insert(trial.call().await);
+                }
             }
         }
-        assert!(trial.builds.iter().any(|it| it.ending == Some(("CANCELED", "TIMEOUT"))));
+        assert!(trial.builds.iter().any(|model| model.ending == Some(TIMED_OUT)));
         trial.queue.begin_shutdown();
     }
-    let cells: HashSet<_> = covered.iter().map(|(call, state, _)| (call, state)).collect();
-    assert_eq!(cells.len(), 7 * 4, "some cell of the state table was never met");
+    assert_eq!(covered.len(), CALLS.len() * 4, "some cell of the state table was never met");
 }
 
 #[tokio::test]
 async fn an_operation_id_names_its_build_for_sixty_seconds() {
-    let (folder, clock) = (tempfile::tempdir().unwrap(), ManualClock::new());
-    let queue = start(Arc::new(Store::for_test(folder.path(), vec![view()], &clock)), &clock);
-    let caller = Caller::new("root".into(), [Permission::Admin].into_iter().collect(), Vec::new());
+    let mut trial = Trial::new(0);
     let request = wire::PutRequest { bucket: "a".into(), client_operation_id: "once".into(), ..Default::default() };
     let mut ids = Vec::new();
     for step_ms in [0, 59_999, 1, 59_999] {
-        clock.advance(Duration::from_millis(step_ms));
-        ids.push(queue.put(&caller, request.clone()).await.unwrap().id);
+        trial.advance(step_ms);
+        ids.push(trial.queue.put(&trial.caller, request.clone()).await.unwrap().id);
     }
     assert!(ids[0] == ids[1] && ids[1] != ids[2] && ids[2] == ids[3], "{ids:?}");
+}
+
+#[tokio::test]
+async fn a_damaged_build_is_reported_and_hides_no_other() {
+    let mut trial = Trial::new(0);
+    for _ in 0..12 {
+        trial.put().await;
+    }
+    let id = trial.builds[0].id;
+    trial.queue.store.log.damage_state(&[b"q", &id.to_be_bytes()[..]].concat());
+    trial.builds[0].is_deleted = true;
+    trial.restart().await;
+    trial.compare_peek().await;
+    trial.compare_search().await;
+    let outcome = trial.queue.get(&trial.caller, wire::BuildRequest { id }).await;
+    assert!(matches!(outcome, Err(Error::Store(log::Error::Damaged(_)))));
+    assert!(trial.queue.store.warnings()[0].contains("1 row of the table Builds"));
 }

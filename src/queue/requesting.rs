@@ -1,19 +1,41 @@
 //! The calls of those who want builds.
 
-use super::build::{CanaryPreference, CancelationReason, Ending, Id, Phase, Progress, Report, Request, Role, Verdict};
+use super::build::{
+    BuildState, CanaryPreference, CancelationReason, Ending, Id, Phase, Report, Request, Role, Verdict,
+};
 use super::reading::Build;
-use super::writing::Step;
+use super::tables::TextHash;
+use super::writing::{Decision, EventOrder, NewLease};
 use super::{Error, Queue, input};
 use crate::access::Caller;
 use crate::base::background::{blocking, to_the_end};
 use crate::proto::buildyard as wire;
 use std::sync::Arc;
 
-const OPERATION_LIFE_MS: u64 = 60_000;
+/// For this long, a put with the same client_operation_id gets the same build.
+const MAX_OPERATION_AGE_MS: u64 = 60_000;
+
+/// A call that asks for a new build.
+struct Creation {
+    id: Id,
+    caller: Arc<Caller>,
+    put: wire::PutRequest,
+    retry_of: Option<Id>,
+    operation: Option<TextHash>,
+}
+
+/// Whether two readings of a build differ in more than a heartbeat.
+fn has_changed(before: &wire::Build, after: &wire::Build) -> bool {
+    let is_leased = |build: &wire::Build| build.lease_expiration_ts > 0;
+    before.status != after.status
+        || before.status_changed_ts != after.status_changed_ts
+        || before.url != after.url
+        || is_leased(before) != is_leased(after)
+}
 
 impl Queue {
     pub async fn put(self: &Arc<Self>, caller: &Arc<Caller>, request: wire::PutRequest) -> Result<wire::Build, Error> {
-        self.create(caller, request, None).await
+        self.create_once(caller, request, None).await
     }
 
     pub async fn retry(
@@ -21,9 +43,9 @@ impl Queue {
         caller: &Arc<Caller>,
         retry: wire::RetryRequest,
     ) -> Result<wire::Build, Error> {
-        let Build { id, progress, request, .. } = self.read(Id(retry.id)).await?;
+        let Build { id, state, request, .. } = self.read(Id(retry.id)).await?;
         let put = wire::PutRequest {
-            bucket: progress.bucket,
+            bucket: state.bucket,
             tags: request.tags,
             parameters_json: request.parameters,
             client_operation_id: retry.client_operation_id,
@@ -32,73 +54,80 @@ impl Queue {
             canary_preference: request.canary_preference.map_or("", CanaryPreference::word).into(),
             experimental: request.is_experimental,
         };
-        self.create(caller, put, Some(id)).await
+        self.create_once(caller, put, Some(id)).await
     }
 
-    async fn create(
+    /// Makes a build, unless the same operation has just made one.
+    async fn create_once(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
         put: wire::PutRequest,
         retry_of: Option<Id>,
     ) -> Result<wire::Build, Error> {
-        let (queue, caller, identity) = (self.clone(), caller.clone(), caller.identity());
-        let operation = input::operation(&identity, &put.client_operation_id)?;
-        // Before any wait, so that the builds of a batch are in its order.
-        let id = {
-            let mut last = self.last_id.lock();
-            let id = Id::next(self.now_ms(), *last);
-            *last.insert(id)
-        };
+        let operation = input::operation(&caller.identity(), &put.client_operation_id)?;
+        // The id is taken before any wait, so that the builds of a batch are in its order.
+        let creation = Creation { id: self.next_id(), caller: caller.clone(), put, retry_of, operation };
         let lock = match operation {
-            Some(hash) => Some(self.stripe(&hash).lock.clone().lock_owned().await),
+            Some(operation) => Some(self.stripe(&operation).lock.clone().lock_owned().await),
             None => None,
         };
+        let queue = self.clone();
         to_the_end(async move {
             let _lock = lock;
-            if let Some(hash) = operation {
-                let reader = queue.clone();
-                let first =
-                    blocking(move || reader.tables().build_of_operation(hash)?.map_or(Ok(None), |id| reader.load(id)))
-                        .await?;
-                if let Some(first) =
-                    first.filter(|first| queue.now_ms() < first.progress.created_ms + OPERATION_LIFE_MS)
-                {
-                    // Any later lease is someone else's.
-                    let with_key = first.progress.phase.key() == first.request.first_key;
-                    return Ok(queue.show(first, with_key));
-                }
+            if let Some(operation) = operation
+                && let Some(earlier) = queue.recent_build_of(operation).await?
+            {
+                // Any later lease is someone else's.
+                let has_first_lease = earlier.state.phase.key() == earlier.request.first_key;
+                return Ok(if has_first_lease { queue.show_with_key(earlier) } else { queue.show(earlier) });
             }
-            input::bucket(&put.bucket)?;
-            queue.buckets.require(&caller, &put.bucket, Role::Scheduler)?;
-            let (now, now_ms) = (queue.clock.now(), queue.now_ms());
-            let expiry = input::expiry(put.lease_expiration_ts, put.lease_duration_ms, now)?;
-            let request = Request {
-                tags: input::tags(&[], put.tags)?,
-                parameters: input::parameters(&put.parameters_json)?,
-                created_by: identity.clone(),
-                project: queue.buckets.get(&put.bucket).map(|bucket| bucket.source.project.clone()).unwrap_or_default(),
-                retry_of,
-                canary_preference: CanaryPreference::parse(&put.canary_preference)?,
-                is_experimental: put.experimental,
-                operation,
-                first_key: None,
-            };
-            let progress = Progress {
-                bucket: put.bucket,
-                phase: Phase::Free,
-                url: String::new(),
-                is_canary: false,
-                created_ms: now_ms,
-                started_ms: None,
-                status_changed_ms: now_ms,
-                updated_ms: now_ms,
-            };
-            let mut build =
-                Build { id, progress, lease: None, request, report: Report::default(), stored_phase: Phase::Free };
-            queue.store(&mut build, true, expiry.map(|expiry| (identity.as_str(), expiry))).await?;
-            Ok(queue.show(build, true))
+            let build = queue.create(creation).await?;
+            Ok(queue.show_with_key(build))
         })
         .await
+    }
+
+    fn next_id(&self) -> Id {
+        let mut last_id = self.last_id.lock();
+        let id = Id::next(self.now_ms(), *last_id);
+        *last_id = Some(id);
+        id
+    }
+
+    /// The build that an operation has made within [`MAX_OPERATION_AGE_MS`].
+    async fn recent_build_of(self: &Arc<Self>, operation: TextHash) -> Result<Option<Build>, Error> {
+        let queue = self.clone();
+        let build = blocking(move || match queue.tables().build_of_operation(operation)? {
+            Some(id) => queue.load(id),
+            None => Ok(None),
+        })
+        .await?;
+        Ok(build.filter(|build| self.now_ms() < build.state.created_ms + MAX_OPERATION_AGE_MS))
+    }
+
+    /// Checks the call, and stores its build. The caller must not drop this future.
+    async fn create(self: &Arc<Self>, creation: Creation) -> Result<Build, Error> {
+        let Creation { id, caller, put, retry_of, operation } = creation;
+        input::bucket(&put.bucket)?;
+        self.buckets.require(&caller, &put.bucket, Role::Scheduler)?;
+        let now = self.clock.now();
+        let expiry = input::expiry(put.lease_expiration_ts, put.lease_duration_ms, now)?;
+        let request = Request {
+            tags: input::tags(&[], put.tags)?,
+            parameters: input::parameters(&put.parameters_json)?,
+            created_by: caller.identity(),
+            project: self.buckets.get(&put.bucket).map(|bucket| bucket.source.project.clone()).unwrap_or_default(),
+            retry_of,
+            canary_preference: CanaryPreference::parse(&put.canary_preference)?,
+            is_experimental: put.experimental,
+            operation,
+            first_key: None,
+        };
+        let lease = expiry.map(|expiry| NewLease { holder: request.created_by.clone(), expiry });
+        let state = BuildState::new(put.bucket, now.as_millis() as u64);
+        let mut build = Build { id, state, lease: None, request, report: Report::default(), stored_phase: Phase::Free };
+        self.store(&mut build, EventOrder::First, lease).await?;
+        Ok(build)
     }
 
     pub async fn get(
@@ -107,19 +136,16 @@ impl Queue {
         request: wire::BuildRequest,
     ) -> Result<wire::Build, Error> {
         let build = self.read(Id(request.id)).await?;
-        self.buckets.require(caller, &build.progress.bucket, Role::Reader)?;
-        Ok(self.show(build, false))
+        self.buckets.require(caller, &build.state.bucket, Role::Reader)?;
+        Ok(self.show(build))
     }
 
     /// Returns the build once it differs from `last` in more than a heartbeat.
     pub async fn next_change(self: &Arc<Self>, caller: &Arc<Caller>, last: &wire::Build) -> Result<wire::Build, Error> {
-        let essence = |build: &wire::Build| {
-            (build.status.clone(), build.status_changed_ts, build.url.clone(), build.lease_expiration_ts > 0)
-        };
         loop {
-            let changed = self.stripe(&last.id.to_be_bytes()).changed.notified();
+            let changed = self.stripe_of(Id(last.id)).changed.notified();
             let build = self.get(caller, wire::BuildRequest { id: last.id }).await?;
-            if essence(&build) != essence(last) {
+            if has_changed(last, &build) {
                 return Ok(build);
             }
             self.until_stopped(changed).await?;
@@ -132,19 +158,19 @@ impl Queue {
         request: wire::CancelRequest,
     ) -> Result<wire::Build, Error> {
         let caller = caller.clone();
-        let cancel = move |queue: &Self, build: &mut Build| {
-            queue.buckets.require(&caller, &build.progress.bucket, Role::Scheduler)?;
+        let decide = move |queue: &Self, build: &mut Build| {
+            queue.buckets.require(&caller, &build.state.bucket, Role::Scheduler)?;
             let details = input::details(&request.result_details_json)?;
-            match build.progress.phase.ending().map(Ending::verdict) {
-                Some(Verdict::Canceled) => return Ok(Step::Nothing),
+            match build.state.phase.ending().map(Ending::verdict) {
+                Some(Verdict::Canceled) => return Ok(Decision::Nothing),
                 Some(_) => return Err(Error::Completed(build.id.0)),
-                None => build
-                    .progress
-                    .enter(Phase::Completed(Ending::Canceled(CancelationReason::Explicit)), queue.now_ms()),
+                None => {}
             }
+            build.state.enter(Phase::Completed(Ending::Canceled(CancelationReason::Explicit)), queue.now_ms());
             build.report.details = details;
-            Ok(Step::Store)
+            Ok(Decision::Store)
         };
-        Ok(self.show(self.change(Id(request.id), cancel).await?, false))
+        let build = self.change(Id(request.id), decide).await?;
+        Ok(self.show(build))
     }
 }

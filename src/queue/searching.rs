@@ -1,63 +1,81 @@
-//! search and peek: walks through the lists of ids.
+//! The calls search and peek, which walk through the lists of builds.
 
-use super::build::{CancelationReason, Ending, FailureReason, Id, Phase, Role, Status, Verdict};
+use super::build::{Id, Phase, Role, Status};
+use super::filter::BuildFilter;
+use super::page::{Method, Page};
 use super::reading::Build;
-use super::tables::BuildList;
+use super::tables::{BuildList, Tables};
 use super::{Error, Queue, input};
 use crate::access::{Caller, Need};
 use crate::base::background::blocking;
-use crate::base::size::MIB;
 use crate::proto::buildyard as wire;
-use prost::Message;
 use std::sync::Arc;
 
-const DEFAULT_PAGE: usize = 10;
-const LARGEST_PAGE: usize = 100;
-const PAGE_BYTES: u64 = 3 * MIB;
-/// The steps through the lists for one page.
-const EFFORT: usize = 20_000;
-const SEARCH: char = 's';
-const PEEK: char = 'p';
+/// The steps through the lists that a search takes for one page.
+const MAX_SEARCH_STEPS: usize = 20_000;
 
-/// The ids that are in any of some lists.
+#[derive(Clone, Copy)]
+enum Direction {
+    NewestFirst,
+    OldestFirst,
+}
+
+/// A list, and the id that was last found in it.
+struct ListCursor {
+    list: BuildList,
+    found: Option<Id>,
+}
+
+/// A walk through the builds that are in any of some lists.
 struct Union<'a> {
-    queue: &'a Queue,
-    /// Each list, and what was last found in it. A list that has ended is gone.
-    lists: Vec<(BuildList, Option<Id>)>,
+    tables: Tables<'a>,
+    direction: Direction,
+    /// A list that has ended is gone from here.
+    cursors: Vec<ListCursor>,
 }
 
 impl<'a> Union<'a> {
-    fn new(queue: &'a Queue, lists: impl IntoIterator<Item = BuildList>) -> Self {
-        Self { queue, lists: lists.into_iter().map(|list| (list, None)).collect() }
+    fn new(tables: Tables<'a>, direction: Direction, lists: impl IntoIterator<Item = BuildList>) -> Self {
+        let cursors = lists.into_iter().map(|list| ListCursor { list, found: None }).collect();
+        Self { tables, direction, cursors }
     }
 
-    /// The first from `from` on. Calls must go in one direction.
-    fn seek(&mut self, from: Id, oldest_first: bool) -> Result<Option<Id>, Error> {
-        let tables = self.queue.tables();
-        for (list, head) in &mut self.lists {
-            if head.is_none_or(|head| if oldest_first { head > from } else { head < from }) {
-                *head = if oldest_first { tables.oldest(list, from)? } else { tables.newest(list, from)? };
+    /// The first id from `from` on. `from` must not go back between calls.
+    fn seek(&mut self, from: Id) -> Result<Option<Id>, Error> {
+        for ListCursor { list, found } in &mut self.cursors {
+            match self.direction {
+                Direction::NewestFirst if found.is_none_or(|id| id < from) => {
+                    *found = self.tables.newest(list, from)?
+                }
+                Direction::OldestFirst if found.is_none_or(|id| id > from) => {
+                    *found = self.tables.oldest(list, from)?
+                }
+                _ => {}
             }
         }
-        self.lists.retain(|(_, head)| head.is_some());
-        let heads = self.lists.iter().filter_map(|(_, head)| *head);
-        Ok(if oldest_first { heads.max() } else { heads.min() })
+        self.cursors.retain(|cursor| cursor.found.is_some());
+        let found = self.cursors.iter().filter_map(|cursor| cursor.found);
+        Ok(match self.direction {
+            Direction::NewestFirst => found.min(),
+            Direction::OldestFirst => found.max(),
+        })
     }
 }
 
-/// What can be leased, oldest first.
+/// A walk through the builds that can be leased, the oldest first.
 pub struct FreeBuilds<'a> {
+    queue: &'a Queue,
     unfinished: Union<'a>,
     from: Id,
 }
 
 impl FreeBuilds<'_> {
     pub fn next(&mut self) -> Result<Option<Build>, Error> {
-        let queue = self.unfinished.queue;
-        while let Some(id) = self.unfinished.seek(self.from, true)? {
-            self.from = Id(id.0 - 1);
-            if queue.leases.current(&id.subject()).is_none()
-                && let Some(build) = queue.load_listed(id)?.filter(|build| build.progress.phase == Phase::Free)
+        while let Some(id) = self.unfinished.seek(self.from)? {
+            self.from = id.just_newer();
+            if self.queue.leases.current(&id.subject()).is_none()
+                && let Some(build) = self.queue.load_listed(id)?
+                && build.state.phase == Phase::Free
             {
                 return Ok(Some(build));
             }
@@ -66,97 +84,85 @@ impl FreeBuilds<'_> {
     }
 }
 
-/// A cursor is the id of the first build of its page.
-fn cursor(kind: char, id: Id) -> String {
-    format!("{kind}{:x}-{:x}", id.0, crc32fast::hash(&id.0.to_be_bytes()))
+/// A search that has passed its checks.
+struct Search {
+    tags: Vec<String>,
+    /// `None` stands for all buckets.
+    buckets: Option<Vec<String>>,
+    only_unfinished: bool,
+    filter: BuildFilter,
 }
 
-fn parse_cursor(kind: char, text: &str) -> Result<Option<Id>, Error> {
-    let id = text.strip_prefix(kind).and_then(|rest| i64::from_str_radix(rest.split('-').next()?, 16).ok()).map(Id);
-    match id.filter(|&id| cursor(kind, id) == text) {
-        None if !text.is_empty() => Err(Error::Invalid("start_cursor is not a next_cursor of this method".into())),
-        id => Ok(id),
-    }
-}
-
-struct Page {
-    kind: char,
-    size: usize,
-    bytes: u64,
-    reply: wire::Builds,
-}
-
-impl Page {
-    fn new(kind: char, max_builds: i64) -> Result<Self, Error> {
-        let size = usize::try_from(max_builds).map_err(|_| Error::Invalid("max_builds is negative".into()))?;
-        Ok(Self {
-            kind,
-            size: if size == 0 { DEFAULT_PAGE } else { size.min(LARGEST_PAGE) },
-            bytes: 0,
-            reply: Default::default(),
-        })
-    }
-
-    /// Returns false if the build begins the next page instead.
-    fn add(&mut self, build: wire::Build) -> bool {
-        self.bytes += build.encoded_len() as u64;
-        let fits = self.reply.builds.is_empty() || self.reply.builds.len() < self.size && self.bytes <= PAGE_BYTES;
-        if fits {
-            self.reply.builds.push(build);
-        } else {
-            self.reply.next_cursor = cursor(self.kind, Id(build.id));
+impl Search {
+    /// The unions of which a build must be in every one.
+    fn unions<'a>(&self, tables: Tables<'a>) -> Vec<Union<'a>> {
+        let direction = Direction::NewestFirst;
+        let mut unions = Vec::new();
+        for tag in &self.tags {
+            unions.push(Union::new(tables, direction, [BuildList::with_tag(tag)]));
         }
-        fits
+        if let Some(buckets) = &self.buckets {
+            let list_of = if self.only_unfinished { BuildList::unfinished } else { BuildList::in_bucket };
+            unions.push(Union::new(tables, direction, buckets.iter().map(|bucket| list_of(bucket))));
+        }
+        if unions.is_empty() {
+            unions.push(Union::new(tables, direction, [BuildList::all()]));
+        }
+        unions
     }
-}
 
-/// The filters that no list answers.
-pub fn filter(request: &wire::SearchRequest) -> Result<impl Fn(&Build) -> bool + Send + use<>, Error> {
-    fn allows<T: PartialEq>(wanted: Option<T>, actual: Option<T>) -> bool {
-        wanted.is_none() || wanted == actual
+    /// Fills `page` with the builds that are `from` or older. It waits for the disk.
+    fn run(&self, queue: &Queue, mut from: Id, mut page: Page) -> Result<wire::Builds, Error> {
+        let mut unions = self.unions(queue.tables());
+        for _ in 0..MAX_SEARCH_STEPS {
+            // Each union moves on to where the one before stopped, until they all agree.
+            let start = from;
+            for union in &mut unions {
+                let Some(id) = union.seek(from)? else { return Ok(page.into_reply()) };
+                from = id;
+            }
+            if from != start && unions.len() > 1 {
+                continue;
+            }
+            if let Some(build) = queue.load_listed(from)?
+                && self.filter.passes(&build)
+            {
+                page.add(queue.show(build));
+                if page.is_closed() {
+                    return Ok(page.into_reply());
+                }
+            }
+            from = from.just_older();
+        }
+        page.close_before(from);
+        Ok(page.into_reply())
     }
-    let is_incomplete = request.status.eq_ignore_ascii_case("INCOMPLETE");
-    let (status, verdict) =
-        (if is_incomplete { None } else { Status::parse(&request.status)? }, Verdict::parse(&request.result)?);
-    let (failure, cancelation) =
-        (FailureReason::parse(&request.failure_reason)?, CancelationReason::parse(&request.cancelation_reason)?);
-    let created = request.creation_ts_low.map_or(0, input::milliseconds)
-        ..request.creation_ts_high.map_or(u64::MAX, input::milliseconds);
-    let (creator, &wire::SearchRequest { retry_of, canary, include_experimental, .. }) =
-        (input::identity(&request.created_by), request);
-    Ok(move |Build { progress, request, .. }: &Build| {
-        let ending = progress.phase.ending();
-        !(is_incomplete && ending.is_some())
-            && allows(status, Some(progress.phase.status()))
-            && allows(verdict, ending.map(Ending::verdict))
-            && allows(failure, ending.and_then(Ending::failure_reason))
-            && allows(cancelation, ending.and_then(Ending::cancelation_reason))
-            && allows(retry_of.map(Id), request.retry_of)
-            && allows(canary, Some(progress.is_canary))
-            && created.contains(&progress.created_ms)
-            && (creator.is_empty() || creator == request.created_by)
-            && (include_experimental || !request.is_experimental)
-    })
 }
 
 impl Queue {
-    fn require_all(&self, caller: &Caller, buckets: &[String], role: Role) -> Result<(), Error> {
+    fn require_role_in_all(&self, caller: &Caller, buckets: &[String], role: Role) -> Result<(), Error> {
         input::batch(buckets.len())?;
-        buckets.iter().try_for_each(|name| input::bucket(name).and_then(|()| self.buckets.require(caller, name, role)))
+        for name in buckets {
+            input::bucket(name)?;
+            self.buckets.require(caller, name, role)?;
+        }
+        Ok(())
     }
 
-    /// Those of `buckets` that are not paused.
+    /// Checks the caller's role in `buckets`, and returns those of them that are not paused.
     pub(super) fn open_buckets(&self, caller: &Caller, buckets: &[String], role: Role) -> Result<Vec<String>, Error> {
         if buckets.is_empty() {
             return Err(Error::Invalid("no bucket is given".into()));
         }
-        self.require_all(caller, buckets, role)?;
+        self.require_role_in_all(caller, buckets, role)?;
         let paused = self.paused.lock();
         Ok(buckets.iter().filter(|name| !paused.contains(*name)).cloned().collect())
     }
 
+    /// The builds of these buckets that can be leased, and are `from` or newer.
     pub(super) fn free_builds(&self, buckets: &[String], from: Id) -> FreeBuilds<'_> {
-        FreeBuilds { unfinished: Union::new(self, buckets.iter().map(|name| BuildList::unfinished(name))), from }
+        let lists = buckets.iter().map(|name| BuildList::unfinished(name));
+        FreeBuilds { queue: self, unfinished: Union::new(self.tables(), Direction::OldestFirst, lists), from }
     }
 
     pub async fn peek(
@@ -164,12 +170,18 @@ impl Queue {
         caller: &Arc<Caller>,
         request: wire::PeekRequest,
     ) -> Result<wire::Builds, Error> {
-        let (buckets, queue) = (self.open_buckets(caller, &request.bucket, Role::Reader)?, self.clone());
-        let (mut page, from) = (Page::new(PEEK, request.max_builds)?, parse_cursor(PEEK, &request.start_cursor)?);
+        let buckets = self.open_buckets(caller, &request.bucket, Role::Reader)?;
+        let mut page = Page::new(Method::Peek, request.max_builds)?;
+        let from = Method::Peek.parse_cursor(&request.start_cursor)?.unwrap_or(Id::OLDEST);
+        let queue = self.clone();
         blocking(move || {
-            let mut free = queue.free_builds(&buckets, from.unwrap_or(Id(i64::MAX)));
-            while free.next()?.is_some_and(|build| page.add(queue.show(build, false))) {}
-            Ok(page.reply)
+            let mut free_builds = queue.free_builds(&buckets, from);
+            while !page.is_closed()
+                && let Some(build) = free_builds.next()?
+            {
+                page.add(queue.show(build));
+            }
+            Ok(page.into_reply())
         })
         .await
     }
@@ -179,67 +191,30 @@ impl Queue {
         caller: &Arc<Caller>,
         request: wire::SearchRequest,
     ) -> Result<wire::Builds, Error> {
-        self.require_all(caller, &request.bucket, Role::Reader)?;
+        self.require_role_in_all(caller, &request.bucket, Role::Reader)?;
         input::tag_filter(&request.tag)?;
-        let (passes, mut page) = (filter(&request)?, Page::new(SEARCH, request.max_builds)?);
-        let mut from = parse_cursor(SEARCH, &request.start_cursor)?.unwrap_or(Id(0));
-        let is_unfinished =
+        let filter = BuildFilter::parse(&request)?;
+        let page = Page::new(Method::Search, request.max_builds)?;
+        let from = Method::Search.parse_cursor(&request.start_cursor)?.unwrap_or(Id::NEWEST);
+        let only_unfinished =
             !request.status.is_empty() && !request.status.eq_ignore_ascii_case(Status::Completed.word());
-        // `None` stands for all.
-        let buckets = match &request.bucket[..] {
-            [] if caller.permissions.meet(Need::Admin) => is_unfinished.then(|| self.depths.buckets()),
-            [] => Some(self.buckets.readable(caller)),
-            named => Some(named.to_vec()),
+        let buckets = if !request.bucket.is_empty() {
+            Some(request.bucket)
+        } else if !caller.permissions.meet(Need::Admin) {
+            Some(self.buckets.readable(caller))
+        } else if only_unfinished {
+            // Only buckets have lists of unfinished builds.
+            Some(self.depths.buckets())
+        } else {
+            None
         };
-        let (turn, queue) = (self.searches.clone().acquire_owned().await, self.clone());
+        let search = Search { tags: request.tag, buckets, only_unfinished, filter };
+        let permit = self.searches.clone().acquire_owned().await;
+        let queue = self.clone();
         blocking(move || {
-            let _turn = turn;
-            let mut unions: Vec<_> =
-                request.tag.iter().map(|tag| Union::new(&queue, [BuildList::with_tag(tag)])).collect();
-            match &buckets {
-                Some(names) => unions.push(Union::new(
-                    &queue,
-                    names.iter().map(|name| {
-                        if is_unfinished { BuildList::unfinished(name) } else { BuildList::in_bucket(name) }
-                    }),
-                )),
-                None if unions.is_empty() => unions.push(Union::new(&queue, [BuildList::all()])),
-                None => {}
-            }
-            for _ in 0..EFFORT {
-                // Each list moves on to where the one before stopped, until they all agree.
-                let start = from;
-                for union in &mut unions {
-                    let Some(id) = union.seek(from, false)? else { return Ok(page.reply) };
-                    from = id;
-                }
-                if from == start || unions.len() == 1 {
-                    if queue.load_listed(from)?.filter(&passes).is_some_and(|build| !page.add(queue.show(build, false)))
-                    {
-                        return Ok(page.reply);
-                    }
-                    from = Id(from.0 + 1);
-                }
-            }
-            Ok(wire::Builds { next_cursor: cursor(SEARCH, from), ..page.reply })
+            let _permit = permit;
+            search.run(&queue, from, page)
         })
         .await
-    }
-}
-
-#[cfg(test)]
-mod fuzz {
-    use super::*;
-    use crate::base::fuzzing;
-
-    #[test]
-    fn cursors() {
-        let samples = [0, 0x7fe5_1234_abcd_0010, i64::MAX].map(|id| cursor(SEARCH, Id(id)));
-        fuzzing::text(&samples, |text| {
-            assert!(text.is_empty() || parse_cursor(PEEK, text).is_err() || text.starts_with(PEEK));
-            let id = parse_cursor(SEARCH, text).ok().flatten();
-            assert_eq!(id.is_some(), samples.iter().any(|sample| sample == text));
-            id.is_some()
-        });
     }
 }

@@ -3,7 +3,7 @@
 //! All are state, since an unfinished build outlives its events. A build's rows go when retention takes the event that
 //! ended it.
 
-use super::build::{Event, Id, Progress, Report, Request};
+use super::build::{BuildState, Event, Id, Report, Request};
 use crate::storage::log::{
     Error, KeysOnly, Layout, Log, LongKey, LongTable, Name, Record, RowKey, StateSpace, Stored, Table, UnlessDamaged,
     View, Writer,
@@ -43,7 +43,7 @@ pub const PAUSED: Table<&str, ()> = Table::state(StateSpace::PausedBuckets);
 struct StateRow {
     /// The sequence number of the event that it is from.
     sequence: u64,
-    progress: Progress,
+    state: BuildState,
 }
 
 impl Stored for StateRow {
@@ -80,8 +80,8 @@ impl BuildList {
 pub struct Tables<'a>(pub &'a Log);
 
 impl Tables<'_> {
-    pub fn progress(self, id: Id) -> Result<Option<Progress>, Error> {
-        Ok(self.0.get(&state_key(id))?.map(|row| row.progress))
+    pub fn state(self, id: Id) -> Result<Option<BuildState>, Error> {
+        Ok(self.0.get(&state_key(id))?.map(|row| row.state))
     }
 
     pub fn request(self, id: Id) -> Result<Option<Request>, Error> {
@@ -145,7 +145,7 @@ pub struct QueueView;
 impl View for QueueView {
     /// Readers start from a list or from the state's row, so those are written after what they lead to.
     fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), Error> {
-        let Some(Event { id, progress, request, report }) = Event::of(record) else { return Ok(()) };
+        let Some(Event { id, state, request, report }) = Event::of(record) else { return Ok(()) };
         if let Some(request) = &request {
             tables.put_long(&request_key(id), request, record.time_ms())?;
         }
@@ -153,11 +153,11 @@ impl View for QueueView {
             tables.put_long(&report_key(id), report, record.time_ms())?;
         }
         let state_key = state_key(id);
-        let StateRow { progress, .. } = match tables.get(&state_key).unless_damaged()? {
+        let StateRow { state, .. } = match tables.get(&state_key).unless_damaged()? {
             // In a replay, the row may be from a later event.
             Some(stored) if stored.sequence >= record.sequence => stored,
             _ => {
-                let row = StateRow { sequence: record.sequence, progress };
+                let row = StateRow { sequence: record.sequence, state };
                 tables.put(&state_key, &row)?;
                 row
             }
@@ -165,8 +165,8 @@ impl View for QueueView {
         for key in tag_keys(id, request.as_ref(), report.as_ref()) {
             tables.put(&key, &())?;
         }
-        let unfinished_key = UNFINISHED.key((Name(&progress.bucket), id));
-        if progress.phase.is_over() {
+        let unfinished_key = UNFINISHED.key((Name(&state.bucket), id));
+        if state.phase.is_over() {
             tables.remove(&unfinished_key)?;
         }
 
@@ -178,8 +178,8 @@ impl View for QueueView {
                 tables.put(&key, &id)?;
             }
         }
-        tables.put(&BY_BUCKET.key((Name(&progress.bucket), id)), &())?;
-        if !progress.phase.is_over() {
+        tables.put(&BY_BUCKET.key((Name(&state.bucket), id)), &())?;
+        if !state.phase.is_over() {
             tables.put(&unfinished_key, &())?;
         }
         Ok(())
@@ -188,7 +188,7 @@ impl View for QueueView {
     fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), Error> {
         for record in records {
             if let Some(event) = Event::of(record)
-                && event.progress.phase.is_over()
+                && event.state.phase.is_over()
             {
                 remove_build(&event, tables)?;
             }
@@ -204,7 +204,7 @@ fn remove_build(last_event: &Event, tables: &mut Writer) -> Result<(), Error> {
     for key in tag_keys(id, request.as_ref(), last_event.report.as_ref()) {
         tables.remove(&key)?;
     }
-    tables.remove(&BY_BUCKET.key((Name(&last_event.progress.bucket), id)))?;
+    tables.remove(&BY_BUCKET.key((Name(&last_event.state.bucket), id)))?;
     if let Some(operation) = request.and_then(|request| request.operation) {
         let key = BY_OPERATION.key(operation);
         if tables.get(&key).unless_damaged()? == Some(id) {
@@ -214,4 +214,36 @@ fn remove_build(last_event: &Event, tables: &mut Writer) -> Result<(), Error> {
     tables.remove(&state_key(id))?;
     tables.remove_long(&request_key(id))?;
     tables.remove_long(&report_key(id))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::queue::build::{CanaryPreference, Ending, FailureReason, Phase};
+    use crate::storage::leases::Key;
+    use crate::storage::log::assert_stored_as;
+
+    #[test]
+    fn builds_keep_their_bytes() {
+        let mut state = BuildState::new("b".into(), 1);
+        state.enter(Phase::Started(Key(9)), 2);
+        assert_stored_as(&StateRow { sequence: 7, state: state.clone() }, "01 07 0162 0209 00 00 01 0102 02 02");
+        let request = Request {
+            tags: vec!["t".into()],
+            parameters: "p".into(),
+            created_by: "c".into(),
+            project: "j".into(),
+            retry_of: Some(Id(3)),
+            canary_preference: Some(CanaryPreference::Canary),
+            is_experimental: true,
+            operation: None,
+            first_key: Some(Key(9)),
+        };
+        assert_stored_as(&request, "01 010174 0170 0163 016a 0106 0102 01 00 0109");
+        let report = Report { details: "d".into(), tags: Vec::new() };
+        assert_stored_as(&report, "01 0164 00");
+        state.enter(Phase::Completed(Ending::Failure(FailureReason::Infra)), 3);
+        let event = Event { id: Id(4), state, request: None, report: Some(report) };
+        assert_stored_as(&event, "01 08 0162 030101 00 00 01 0102 03 03 00 01016400");
+    }
 }

@@ -5,33 +5,50 @@ use super::reading::Build;
 use super::{Error, Queue};
 use crate::base::background::{blocking, to_the_end};
 use crate::storage::leases::Key;
-use crate::storage::log::Entry;
+use crate::storage::log::{Entry, Ticket};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Mutex, Notify};
 
-/// Builds share these by their hash. There are enough that two busy builds seldom meet.
+/// The number of stripes, which builds share by their hash. There are enough that two busy builds seldom meet.
 pub const STRIPES: usize = 4096;
 
+/// The lock and the signal of all builds, buckets and operations with one hash.
 #[derive(Default)]
 pub struct Stripe {
     pub lock: Arc<Mutex<()>>,
     pub changed: Notify,
 }
 
+/// A lease that a build is to get.
+pub struct NewLease {
+    pub holder: String,
+    pub expiry: Duration,
+}
+
 /// What a call has decided, having seen the build.
-pub enum Step {
+pub enum Decision {
     Nothing,
-    /// The build that it was shown has been changed.
+    /// The call has changed the build that it was shown.
     Store,
-    Lease {
-        holder: String,
-        expiry: Duration,
-    },
+    Lease(NewLease),
     Renew {
         key: Key,
         expiry: Duration,
     },
+}
+
+/// Which of its build's events one is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum EventOrder {
+    First,
+    Later,
+}
+
+/// A lease that is taken in memory, and on its way to the disk.
+struct AcquiredLease {
+    key: Key,
+    ticket: Ticket,
 }
 
 impl Queue {
@@ -39,25 +56,33 @@ impl Queue {
         &self.stripes[crc32fast::hash(key) as usize % STRIPES]
     }
 
+    pub(super) fn stripe_of(&self, id: Id) -> &Stripe {
+        self.stripe(&id.0.to_be_bytes())
+    }
+
     pub(super) async fn read(self: &Arc<Self>, id: Id) -> Result<Build, Error> {
         let queue = self.clone();
         blocking(move || queue.load(id)).await?.ok_or(Error::NotFound(id.0))
     }
 
+    /// Shows a build to `decide` and carries out the decision, even if the caller leaves. Returns the build after that.
     pub(super) async fn change(
         self: &Arc<Self>,
         id: Id,
-        decide: impl FnOnce(&Self, &mut Build) -> Result<Step, Error> + Send + 'static,
+        decide: impl FnOnce(&Self, &mut Build) -> Result<Decision, Error> + Send + 'static,
     ) -> Result<Build, Error> {
-        let (lock, queue) = (self.stripe(&id.0.to_be_bytes()).lock.clone().lock_owned().await, self.clone());
+        let lock = self.stripe_of(id).lock.clone().lock_owned().await;
+        let queue = self.clone();
         to_the_end(async move {
-            let (_lock, mut build) = (lock, queue.read(id).await?);
+            let _lock = lock;
+            let mut build = queue.read(id).await?;
             match decide(&queue, &mut build)? {
-                Step::Nothing => {}
-                Step::Store => queue.store(&mut build, false, None).await?,
-                Step::Lease { holder, expiry } => queue.store(&mut build, false, Some((&holder, expiry))).await?,
-                Step::Renew { key, expiry } => {
-                    queue.leases.renew(&id.subject(), key, expiry).ok_or(Error::LeaseExpired(id.0))?.outcome().await?;
+                Decision::Nothing => {}
+                Decision::Store => queue.store(&mut build, EventOrder::Later, None).await?,
+                Decision::Lease(lease) => queue.store(&mut build, EventOrder::Later, Some(lease)).await?,
+                Decision::Renew { key, expiry } => {
+                    let ticket = queue.leases.renew(&id.subject(), key, expiry).ok_or(Error::LeaseExpired(id.0))?;
+                    ticket.outcome().await?;
                     build.lease = queue.leases.last(&id.subject());
                 }
             }
@@ -66,76 +91,75 @@ impl Queue {
         .await
     }
 
-    /// Logs the build's progress, perhaps with a new lease. The caller must not drop this future.
+    /// Logs the build's state, perhaps with a new lease. The caller must not drop this future.
     pub(super) async fn store(
         self: &Arc<Self>,
         build: &mut Build,
-        is_new: bool,
-        lease: Option<(&str, Duration)>,
+        order: EventOrder,
+        new_lease: Option<NewLease>,
     ) -> Result<(), Error> {
-        let (id, subject, waited_since) = (build.id, build.id.subject(), build.progress.updated_ms);
-        let mut acquired = None;
-        if let Some((holder, expiry)) = lease {
-            // A crash can leave a lease whose event was lost.
-            self.leases.last(&subject).map(|orphan| self.leases.release(&subject, orphan.key));
-            let (key, ticket) = self.leases.acquire(subject.clone(), holder, expiry).ok_or(Error::CannotLease(id.0))?;
-            build.progress.enter(Phase::Leased(key), self.now_ms());
-            build.request.first_key = if is_new { Some(key) } else { build.request.first_key };
-            (build.lease, acquired) = (self.leases.last(&subject), Some((key, ticket)));
-        }
-        let (request, report) =
-            (is_new.then(|| build.request.clone()), Some(build.report.clone()).filter(|it| *it != Report::default()));
-        let logged = self.store.append(Entry::new(&Event { id, progress: build.progress.clone(), request, report }));
-        let logged = logged.outcome().await;
-        if let Some((key, ticket)) = acquired {
+        let id = build.id;
+        let waiting_since_ms = build.state.updated_ms;
+        let acquired = match new_lease {
+            Some(lease) => Some(self.acquire(build, order, &lease)?),
+            None => None,
+        };
+        let request = (order == EventOrder::First).then(|| build.request.clone());
+        let report = (build.report != Report::default()).then(|| build.report.clone());
+        let event = Event { id, state: build.state.clone(), request, report };
+        let logged = self.store.append(Entry::new(&event)).outcome().await;
+
+        if let Some(AcquiredLease { key, ticket }) = acquired {
             // Should only the lease have failed, it holds until a restart.
             let _ = ticket.outcome().await;
             if logged.is_ok() {
-                self.await_expiry(id, key);
-                self.depths.count_wait(&build.progress.bucket, build.progress.updated_ms.saturating_sub(waited_since));
+                self.watch_lease(id, key);
+                self.depths.count_wait(&build.state.bucket, build.state.updated_ms.saturating_sub(waiting_since_ms));
             } else {
-                self.leases.release(&subject, key);
-                self.free.notify_waiters();
+                self.leases.release(&id.subject(), key);
+                self.freed.notify_waiters();
             }
         }
         logged?;
-
-        let (old, new) = (std::mem::replace(&mut build.stored_phase, build.progress.phase), build.progress.phase);
-        if let Some(key) = old.key().filter(|&key| new.key() != Some(key)) {
-            self.leases.release(&subject, key);
-        }
-        build.lease.take_if(|_| new.key().is_none());
-        self.depths.count_move(&build.progress.bucket, Some(old).filter(|_| !is_new), new);
-        self.stripe(&id.0.to_be_bytes()).changed.notify_waiters();
-        if new == Phase::Free {
-            self.free.notify_waiters();
-        }
+        self.announce_phase(build, order);
         Ok(())
     }
 
-    /// Stores an expiry or a timeout that has happened.
-    pub(super) async fn settle(self: &Arc<Self>, id: Id) -> Result<Build, Error> {
-        self.change(id, |_, build| {
-            Ok(if build.progress.phase == build.stored_phase { Step::Nothing } else { Step::Store })
-        })
-        .await
+    /// Takes a lease on the build, and moves the build to the phase for that.
+    fn acquire(&self, build: &mut Build, order: EventOrder, lease: &NewLease) -> Result<AcquiredLease, Error> {
+        let subject = build.id.subject();
+        // A crash can leave a lease whose event was lost.
+        if let Some(orphan) = self.leases.last(&subject) {
+            self.leases.release(&subject, orphan.key);
+        }
+        let acquired = self.leases.acquire(subject.clone(), &lease.holder, lease.expiry);
+        let (key, ticket) = acquired.ok_or(Error::CannotLease(build.id.0))?;
+        build.state.enter(Phase::Leased(key), self.now_ms());
+        if order == EventOrder::First {
+            build.request.first_key = Some(key);
+        }
+        build.lease = self.leases.last(&subject);
+        Ok(AcquiredLease { key, ticket })
     }
 
-    pub(super) fn await_expiry(self: &Arc<Self>, id: Id, key: Key) {
-        let queue = self.clone();
-        tokio::spawn(self.stopping.clone().run_until_cancelled_owned(async move {
-            let is_unreleased = || queue.leases.last(&id.subject()).is_some_and(|lease| lease.key == key);
-            loop {
-                queue.leases.ended(&id.subject(), key).await;
-                if !is_unreleased() {
-                    return;
-                }
-                queue.free.notify_waiters();
-                // It comes round again if the disk is full, or the clock has stepped back.
-                if queue.settle(id).await.is_err() {
-                    tokio::time::sleep(Duration::from_secs(1)).await;
-                }
-            }
-        }));
+    /// Once the build's phase is durable: releases the lease that it has left, counts it, and wakes those who wait.
+    fn announce_phase(&self, build: &mut Build, order: EventOrder) {
+        let old_phase = build.stored_phase;
+        let new_phase = build.state.phase;
+        build.stored_phase = new_phase;
+        if let Some(old_key) = old_phase.key()
+            && new_phase.key() != Some(old_key)
+        {
+            self.leases.release(&build.id.subject(), old_key);
+        }
+        if new_phase.key().is_none() {
+            build.lease = None;
+        }
+        let counted_phase = (order == EventOrder::Later).then_some(old_phase);
+        self.depths.count_move(&build.state.bucket, counted_phase, new_phase);
+        self.stripe_of(build.id).changed.notify_waiters();
+        if new_phase == Phase::Free {
+            self.freed.notify_waiters();
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::values;
 use crate::base::time::DAY;
-use crate::queue::config::{Acl, Bucket, Place, Sources};
+use crate::queue::config::{Acl, Bucket, BucketFile, Sources};
 use serde::{Deserialize, Deserializer, de};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -90,15 +90,15 @@ fn buckets<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Arc<Bucket>
 impl Table {
     pub fn options(self) -> crate::queue::Options {
         let absolute = |path: PathBuf| std::path::absolute(&path).unwrap_or(path);
-        let mut places = Vec::new();
+        let mut files = Vec::new();
         for path in self.files {
-            places.push(Place::File(absolute(path)));
+            files.push(BucketFile::Plain(absolute(path)));
         }
         for path in self.repositories {
-            places.push(Place::Repository { path: absolute(path), names: self.config_names.clone() });
+            files.push(BucketFile::Repository { path: absolute(path), names: self.config_names.clone() });
         }
         crate::queue::Options {
-            sources: Sources { buckets: self.buckets, places },
+            sources: Sources { buckets: self.buckets, files },
             refresh: self.refresh,
             timeout: self.timeout,
             json_in_microseconds: self.json_times == TimeUnit::Microseconds,

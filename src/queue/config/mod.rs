@@ -1,137 +1,116 @@
 //! The buckets that are listed, and who may do what in each.
+//!
+//! `bucket` is one bucket with its ACL. `sources` reads them from Buildbucket's files, whose syntax `text` parses. This
+//! file merges all lists into one.
 
+mod bucket;
 mod sources;
 mod text;
 
-pub use sources::Place;
+pub use bucket::{Acl, Bucket};
+pub use sources::BucketFile;
 
+use super::Error;
 use super::build::Role;
-use super::{Error, input};
 use crate::access::{Caller, Need};
 use parking_lot::{Mutex, RwLock};
+use sources::FileContent;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-/// The group that holds every caller.
-const EVERYONE: &str = "*";
-
+/// Where buckets are listed.
 #[derive(Clone, Default)]
 pub struct Sources {
-    /// Those of the settings.
+    /// The buckets of the settings.
     pub buckets: Vec<Arc<Bucket>>,
-    pub places: Vec<Place>,
+    pub files: Vec<BucketFile>,
 }
 
-pub struct Bucket {
-    pub name: String,
-    acls: Vec<Acl>,
-    pub source: Arc<Source>,
-}
-
-/// It is all empty for the settings.
+/// The sources, and what has been read of them.
 #[derive(Default)]
-pub struct Source {
-    pub project: String,
-    pub url: String,
-    pub revision: String,
+struct LoadedSources {
+    sources: Sources,
+    /// What each file held when it could last be read.
+    last_good: HashMap<BucketFile, FileContent>,
 }
 
-pub struct Acl {
-    role: Role,
-    grantee: Grantee,
-}
-
-enum Grantee {
-    Group(String),
-    Identity(String),
-}
-
-impl Acl {
-    pub fn new(role: &str, group: Option<&str>, identity: Option<&str>) -> Result<Self, String> {
-        let grantee = match [group, identity].map(|name| name.filter(|name| !name.is_empty())) {
-            [Some(group), None] => Grantee::Group(group.into()),
-            [None, Some(identity)] => Grantee::Identity(input::identity(identity)),
-            _ => return Err("an ACL needs either a group or an identity".into()),
-        };
-        Ok(Self { role: Role::parse(role).map_err(|error| error.to_string())?.unwrap_or(Role::Reader), grantee })
+impl LoadedSources {
+    /// Reads the files that have changed. Returns a warning for each that cannot be read.
+    fn read_files(&mut self) -> Vec<String> {
+        let files = &self.sources.files;
+        self.last_good.retain(|file, _| files.contains(file));
+        let mut warnings = Vec::new();
+        for file in files {
+            let known_revision = self.last_good.get(file).map(|content| content.source.revision.as_str());
+            match file.read(known_revision) {
+                Ok(None) => {}
+                Ok(Some(content)) => {
+                    self.last_good.insert(file.clone(), content);
+                }
+                Err(why) => {
+                    let path = file.path().display();
+                    warnings.push(format!("cannot read the buckets of {path}, so its earlier ones stay: {why}"));
+                }
+            }
+        }
+        warnings
     }
 }
 
-impl Bucket {
-    pub fn new(name: &str, acls: Vec<Acl>, source: Arc<Source>) -> Result<Arc<Self>, String> {
-        input::bucket(name).map_err(|error| error.to_string())?;
-        Ok(Arc::new(Self { name: name.into(), acls, source }))
-    }
-
-    fn grants(&self, caller: &Caller, role: Role) -> bool {
-        self.acls.iter().filter(|acl| acl.role >= role).any(|acl| match &acl.grantee {
-            Grantee::Group(group) => group == EVERYONE || caller.groups.contains(group),
-            Grantee::Identity(identity) => *identity == caller.identity(),
-        })
-    }
-
-    /// This bucket alone, since others in its file may be secret.
-    pub fn to_text(&self) -> String {
-        // The only escapes that our parser reads.
-        let quoted = |name: &str| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\""));
-        let acl = |Acl { role, grantee }: &Acl| match grantee {
-            Grantee::Group(name) => format!("acls {{\n  role: {}\n  group: {}\n}}\n", role.word(), quoted(name)),
-            Grantee::Identity(name) => format!("acls {{\n  role: {}\n  identity: {}\n}}\n", role.word(), quoted(name)),
-        };
-        format!("name: {:?}\n{}", self.name, self.acls.iter().map(acl).collect::<String>())
-    }
-}
-
-type LastGood = HashMap<Place, sources::Content>;
-
+/// All listed buckets.
 #[derive(Default)]
 pub struct Buckets {
-    /// Held while they are read.
-    sources: Mutex<(Sources, LastGood)>,
+    /// It is locked for the whole of a refresh.
+    loaded: Mutex<LoadedSources>,
     by_name: RwLock<BTreeMap<String, Arc<Bucket>>>,
     warnings: Mutex<Vec<String>>,
 }
 
 impl Buckets {
-    /// Reads the files again, of `new` sources if there are any. It waits for the disk.
-    pub fn refresh(&self, new: Option<Sources>) {
-        let (sources, last_good) = &mut *self.sources.lock();
-        new.into_iter().for_each(|new| *sources = new);
-        last_good.retain(|place, _| sources.places.contains(place));
-        let mut by_name: BTreeMap<_, _> =
-            sources.buckets.iter().map(|bucket| (bucket.name.clone(), bucket.clone())).collect();
-        let mut warnings = Vec::new();
-        for place in &sources.places {
-            let path = place.path().display();
-            match place.read(last_good.get(place).map(|(source, _)| source.revision.as_str())) {
-                Ok(changed) => last_good.extend(changed.map(|read| (place.clone(), read))),
-                Err(why) => {
-                    warnings.push(format!("cannot read the buckets of {path}, so its earlier ones stay: {why}"))
-                }
+    /// Reads the files again, those of `new_sources` if it is given. It waits for the disk.
+    pub fn refresh(&self, new_sources: Option<Sources>) {
+        let mut loaded = self.loaded.lock();
+        if let Some(sources) = new_sources {
+            loaded.sources = sources;
+        }
+        let mut warnings = loaded.read_files();
+        let by_name = self.merge(&loaded, &mut warnings);
+        *self.by_name.write() = by_name;
+        let earlier_warnings = std::mem::replace(&mut *self.warnings.lock(), warnings.clone());
+        for warning in warnings {
+            if !earlier_warnings.contains(&warning) {
+                tracing::warn!("{warning}");
             }
         }
-        let mut listed: Vec<_> = sources
-            .places
-            .iter()
-            .filter_map(|place| Some((place, &last_good.get(place)?.1)))
-            .flat_map(|(place, buckets)| buckets.iter().map(move |bucket| (place, bucket)))
-            .collect();
-        // Else whoever can push to one project could take over another's builds.
-        listed.sort_by_cached_key(|(_, bucket)| {
+    }
+
+    /// The buckets of the settings and of the files. Each further bucket of a name gets a warning.
+    fn merge(&self, loaded: &LoadedSources, warnings: &mut Vec<String>) -> BTreeMap<String, Arc<Bucket>> {
+        let mut by_name = BTreeMap::new();
+        for bucket in &loaded.sources.buckets {
+            by_name.insert(bucket.name.clone(), bucket.clone());
+        }
+        let mut from_files = Vec::new();
+        for file in &loaded.sources.files {
+            if let Some(content) = loaded.last_good.get(file) {
+                from_files.extend(content.buckets.iter().map(|bucket| (file, bucket)));
+            }
+        }
+        // The file that has a name now goes first. Else whoever can push to one project could take over another's builds.
+        from_files.sort_by_cached_key(|(_, bucket)| {
             self.get(&bucket.name).is_none_or(|holder| holder.source.url != bucket.source.url)
         });
-        for (place, bucket) in listed {
-            if !Arc::ptr_eq(by_name.entry(bucket.name.clone()).or_insert_with(|| bucket.clone()), bucket) {
+        for (file, bucket) in from_files {
+            let holder = by_name.entry(bucket.name.clone()).or_insert_with(|| bucket.clone());
+            if !Arc::ptr_eq(holder, bucket) {
                 warnings.push(format!(
                     "the bucket {:?} of {} is ignored: it is listed elsewhere already",
                     bucket.name,
-                    place.path().display()
+                    file.path().display()
                 ));
             }
         }
-        *self.by_name.write() = by_name;
-        let earlier = std::mem::replace(&mut *self.warnings.lock(), warnings.clone());
-        warnings.iter().filter(|warning| !earlier.contains(warning)).for_each(|warning| tracing::warn!("{warning}"));
+        by_name
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -142,31 +121,30 @@ impl Buckets {
         self.by_name.read().get(name).cloned()
     }
 
-    /// One who has none can only send heartbeats, and gets no memory for more.
+    /// Whether `caller` has a role in any bucket. One who has none can only send heartbeats, and gets no memory for more.
     pub fn has_any_role(&self, caller: &Caller) -> bool {
         caller.permissions.meet(Need::Admin)
             || self.by_name.read().values().any(|bucket| bucket.grants(caller, Role::Reader))
     }
 
-    /// The listed ones in which `caller` has a role.
+    /// The names of the listed buckets in which `caller` has a role.
     pub fn readable(&self, caller: &Caller) -> Vec<String> {
-        self.by_name
-            .read()
-            .values()
-            .filter(|bucket| bucket.grants(caller, Role::Reader))
-            .map(|bucket| bucket.name.clone())
-            .collect()
+        let by_name = self.by_name.read();
+        let readable = by_name.values().filter(|bucket| bucket.grants(caller, Role::Reader));
+        readable.map(|bucket| bucket.name.clone()).collect()
     }
 
+    /// Checks that `caller` has this role in the bucket `name`, or is an admin.
     pub fn require(&self, caller: &Caller, name: &str, role: Role) -> Result<(), Error> {
         // Some calls wait for long, and look again each time that they wake.
         caller.require_unrevoked()?;
         if caller.permissions.meet(Need::Admin) || self.get(name).is_some_and(|bucket| bucket.grants(caller, role)) {
             return Ok(());
         }
-        let (role, identity) = (role.word(), caller.identity());
         Err(Error::Forbidden(format!(
-            "this needs the role {role} in the bucket {name:?}, or the permission `admin`; {identity} has neither"
+            "this needs the role {} in the bucket {name:?}, or the permission `admin`; {} has neither",
+            role.word(),
+            caller.identity()
         )))
     }
 }

@@ -1,115 +1,157 @@
-//! Buildbucket's `.cfg` files, at a path or in a git repository. It waits for the disk.
+//! Buildbucket's `.cfg` files, at a path or in a git repository. Reading one waits for the disk.
 
+use super::bucket::{Acl, Bucket, Source};
 use super::text::{self, Field};
-use super::{Acl, Bucket, Source};
 use crate::base::files::read_text;
 use crate::base::text::{decode_file, quote};
 use crate::queue::build::Role;
 use std::collections::HashSet;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
+/// Where a repository has its bucket file. The first of these branches that exists is used.
 const BRANCHES: [&str; 2] = ["refs/heads/infra/config", "refs/remotes/origin/infra/config"];
-const LONGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_SIZE: u64 = 1 << 20;
+/// The roles by the numbers that Buildbucket's .proto file gives them.
+const NUMBERED_ROLES: [Role; 3] = [Role::Reader, Role::Scheduler, Role::Writer];
 
-pub type Content = (Arc<Source>, Vec<Arc<Bucket>>);
-
+/// Where to find a file that lists buckets.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Place {
-    File(PathBuf),
-    Repository { path: PathBuf, names: Vec<String> },
+pub enum BucketFile {
+    Plain(PathBuf),
+    /// The first of `names` that the repository's branch infra/config has.
+    Repository {
+        path: PathBuf,
+        names: Vec<String>,
+    },
 }
 
+/// What one revision of a file lists.
+pub struct FileContent {
+    pub source: Arc<Source>,
+    pub buckets: Vec<Arc<Bucket>>,
+}
+
+/// One revision of a file, before it is parsed.
+struct FileText {
+    text: String,
+    revision: String,
+    url: String,
+}
+
+/// Runs git, and returns its output up to one byte over [`MAX_FILE_SIZE`]. `None` if git fails.
 fn git(repository: &Path, arguments: &[&str]) -> Result<Option<Vec<u8>>, String> {
     let inner = repository.join(".git");
-    let mut git = Command::new("git");
-    // Named like this, it may belong to another user.
-    git.arg("--git-dir").arg(if inner.exists() { &inner } else { repository }).args(arguments);
-    let mut run = || {
-        let (mut child, mut output) =
-            (git.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?, Vec::new());
-        child.stdout.take().map(|pipe| pipe.take(LONGEST_FILE + 1).read_to_end(&mut output)).transpose()?;
-        let is_found = child.wait()?.success() || output.len() as u64 > LONGEST_FILE;
-        Ok::<_, std::io::Error>(is_found.then_some(output))
-    };
-    run().map_err(|error| format!("cannot run git: {error}"))
+    let mut command = Command::new("git");
+    // A repository that is named with --git-dir may belong to another user.
+    command.arg("--git-dir").arg(if inner.exists() { &inner } else { repository }).args(arguments);
+    bounded_output(&mut command).map_err(|error| format!("cannot run git: {error}"))
 }
 
-impl Place {
+fn bounded_output(command: &mut Command) -> io::Result<Option<Vec<u8>>> {
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    let mut output = Vec::new();
+    if let Some(pipe) = child.stdout.take() {
+        pipe.take(MAX_FILE_SIZE + 1).read_to_end(&mut output)?;
+    }
+    // A command whose output is cut off fails for that reason alone.
+    let is_found = child.wait()?.success() || output.len() as u64 > MAX_FILE_SIZE;
+    Ok(is_found.then_some(output))
+}
+
+fn config_commit(repository: &Path) -> Result<String, String> {
+    for branch in BRANCHES {
+        if let Some(commit) = git(repository, &["rev-parse", "--verify", "--quiet", branch])? {
+            return Ok(String::from_utf8_lossy(&commit).trim().into());
+        }
+    }
+    Err("it is not a git repository with a branch infra/config".into())
+}
+
+/// Reads the first of the files `names` that `commit` has.
+fn read_from_commit(repository: &Path, commit: String, names: &[String]) -> Result<FileText, String> {
+    for name in names {
+        let Some(bytes) = git(repository, &["cat-file", "blob", &format!("{commit}:{name}")])? else { continue };
+        if bytes.len() as u64 > MAX_FILE_SIZE {
+            return Err(format!("{name} is larger than 1 MiB"));
+        }
+        let url = format!("file://{}#infra/config:{name}", repository.display());
+        return Ok(FileText { text: decode_file(&bytes)?, revision: commit, url });
+    }
+    Err(format!("its branch infra/config has none of {}", names.join(", ")))
+}
+
+fn read_plain_file(path: &Path) -> Result<FileText, String> {
+    let text = read_text(path).map_err(|error| error.to_string())?;
+    let revision = blake3::hash(text.as_bytes()).to_hex()[..40].to_owned();
+    Ok(FileText { text, revision, url: format!("file://{}", path.display()) })
+}
+
+impl BucketFile {
     pub fn path(&self) -> &Path {
-        let (Self::File(path) | Self::Repository { path, .. }) = self;
+        let (Self::Plain(path) | Self::Repository { path, .. }) = self;
         path
     }
 
-    /// `None` if it is still at the revision `known`.
-    pub fn read(&self, known: Option<&str>) -> Result<Option<Content>, String> {
-        let path = self.path();
-        let (text, revision, url) = match self {
-            Self::File(_) => {
-                let text = read_text(path).map_err(|error| error.to_string())?;
-                let revision = blake3::hash(text.as_bytes()).to_hex()[..40].to_owned();
-                (text, revision, format!("file://{}", path.display()))
-            }
-            Self::Repository { names, .. } => {
-                let commit_of = |branch: &&str| git(path, &["rev-parse", "--verify", "--quiet", branch]).transpose();
-                let commit = BRANCHES
-                    .iter()
-                    .find_map(commit_of)
-                    .ok_or("it is not a git repository with a branch infra/config")??;
-                let commit = String::from_utf8_lossy(&commit).trim().to_owned();
-                if known == Some(&commit) {
+    /// Reads and parses the file. `None` if it is still at `known_revision`.
+    pub fn read(&self, known_revision: Option<&str>) -> Result<Option<FileContent>, String> {
+        let FileText { text, revision, url } = match self {
+            Self::Plain(path) => read_plain_file(path)?,
+            Self::Repository { path, names } => {
+                let commit = config_commit(path)?;
+                if known_revision == Some(&commit) {
                     return Ok(None);
                 }
-                let content = |name| git(path, &["cat-file", "blob", &format!("{commit}:{name}")]).transpose();
-                let file = names.iter().find_map(|name| Some((content(name)?, name)));
-                let (bytes, name) =
-                    file.ok_or_else(|| format!("its branch infra/config has none of {}", names.join(", ")))?;
-                let bytes = bytes?;
-                if bytes.len() as u64 > LONGEST_FILE {
-                    return Err(format!("{name} is larger than 1 MiB"));
-                }
-                (decode_file(&bytes)?, commit, format!("file://{}#infra/config:{name}", path.display()))
+                read_from_commit(path, commit, names)?
             }
         };
-        if known == Some(&revision) {
+        if known_revision == Some(&revision) {
             return Ok(None);
         }
+        let source = Arc::new(Source { project: self.project(), url, revision });
+        let buckets = buckets(&text, &source)?;
+        Ok(Some(FileContent { source, buckets }))
+    }
+
+    /// The project is named for the file or the repository.
+    fn project(&self) -> String {
+        let path = self.path();
         let named = if path.ends_with(".git") { path.parent().unwrap_or(path) } else { path };
         let name = named.file_name().unwrap_or_default().to_string_lossy();
-        let source =
-            Arc::new(Source { project: name.trim_end_matches(".cfg").trim_end_matches(".git").into(), url, revision });
-        let buckets = buckets(&text, &source)?;
-        Ok(Some((source, buckets)))
+        name.trim_end_matches(".cfg").trim_end_matches(".git").into()
     }
 }
 
-fn unknown(field: &Field, known: &str) -> String {
-    field.wrong(format_args!("the field {} is not known here; use {known}", quote(&field.name)))
+fn unknown_field(field: &Field, known: &str) -> String {
+    field.error(format_args!("the field {} is not known here; use {known}", quote(&field.name)))
 }
 
+/// The buckets in the text of a file.
 fn buckets(text: &str, source: &Arc<Source>) -> Result<Vec<Arc<Bucket>>, String> {
-    let (mut buckets, mut names) = (Vec::new(), HashSet::new());
+    let mut buckets = Vec::new();
+    let mut names = HashSet::new();
     for field in text::parse(text)? {
-        let (mut name, mut acls) = ("", Vec::new());
         match &*field.name {
             "buckets" => {}
             "builder_mixins" => continue,
-            _ => return Err(unknown(&field, "buckets")),
+            _ => return Err(unknown_field(&field, "buckets")),
         }
+        let mut name = "";
+        let mut acls = Vec::new();
         for part in field.message()? {
             match &*part.name {
                 "name" => name = part.scalar()?,
                 "acls" => acls.push(acl(part)?),
                 "swarming" => {}
-                _ => return Err(unknown(part, "name and acls")),
+                _ => return Err(unknown_field(part, "name and acls")),
             }
         }
         if !names.insert(name.to_owned()) {
-            return Err(field.wrong(format_args!("the bucket {} is listed twice", quote(name))));
+            return Err(field.error(format_args!("the bucket {} is listed twice", quote(name))));
         }
-        buckets.push(Bucket::new(name, acls, source.clone()).map_err(|why| field.wrong(why))?);
+        buckets.push(Bucket::new(name, acls, source.clone()).map_err(|why| field.error(why))?);
     }
     if !buckets.is_sorted_by_key(|bucket| &bucket.name) {
         tracing::warn!(file = source.url, "the buckets are not sorted by name");
@@ -118,18 +160,23 @@ fn buckets(text: &str, source: &Arc<Source>) -> Result<Vec<Arc<Bucket>>, String>
 }
 
 fn acl(field: &Field) -> Result<Acl, String> {
-    let (mut role, mut group, mut identity) = (Role::Reader.word(), None, None);
+    let mut role = Role::Reader.word();
+    let mut group = None;
+    let mut identity = None;
     for part in field.message()? {
         match &*part.name {
             "role" => role = part.scalar()?,
             "group" => group = Some(part.scalar()?),
             "identity" => identity = Some(part.scalar()?),
-            _ => return Err(unknown(part, "role, and group or identity")),
+            _ => return Err(unknown_field(part, "role, and group or identity")),
         }
     }
-    let numbered =
-        role.parse().ok().and_then(|number: usize| [Role::Reader, Role::Scheduler, Role::Writer].get(number).copied());
-    Acl::new(numbered.map_or(role, |role| role.word()), group, identity).map_err(|why| field.wrong(why))
+    if let Ok(number) = role.parse::<usize>()
+        && let Some(numbered) = NUMBERED_ROLES.get(number)
+    {
+        role = numbered.word();
+    }
+    Acl::new(role, group, identity).map_err(|why| field.error(why))
 }
 
 #[cfg(test)]

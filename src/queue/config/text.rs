@@ -3,10 +3,11 @@
 use crate::base::text::quote;
 use std::rc::Rc;
 
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 
+/// One field of a message. Each item of a list is a field of its own.
 pub struct Field {
-    /// The items of a list share it.
+    /// The items of a list share their name.
     pub name: Rc<str>,
     pub line: usize,
     pub value: Value,
@@ -19,28 +20,27 @@ pub enum Value {
 }
 
 impl Field {
-    pub fn wrong(&self, why: impl std::fmt::Display) -> String {
+    /// An error message that begins with this field's line.
+    pub fn error(&self, why: impl std::fmt::Display) -> String {
         format!("line {}: {why}", self.line)
     }
 
     pub fn scalar(&self) -> Result<&str, String> {
-        if let Value::Scalar(text) = &self.value {
-            Ok(text)
-        } else {
-            Err(self.wrong(format_args!("{} takes a value, not braces", self.name)))
+        match &self.value {
+            Value::Scalar(text) => Ok(text),
+            Value::Message(_) => Err(self.error(format_args!("{} takes a value, not braces", self.name))),
         }
     }
 
     pub fn message(&self) -> Result<&[Field], String> {
-        if let Value::Message(fields) = &self.value {
-            Ok(fields)
-        } else {
-            Err(self.wrong(format_args!("{} takes fields in braces", self.name)))
+        match &self.value {
+            Value::Message(fields) => Ok(fields),
+            Value::Scalar(_) => Err(self.error(format_args!("{} takes fields in braces", self.name))),
         }
     }
 }
 
-/// An error begins with its line.
+/// Reads the fields of a whole file. An error begins with its line.
 pub fn parse(text: &str) -> Result<Vec<Field>, String> {
     let mut parser = Parser { rest: text, line: 1 };
     parser.fields(None, 0).map_err(|why| format!("line {}: {why}", parser.line))
@@ -52,7 +52,7 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    /// Passes over spaces and comments.
+    /// Passes over spaces and comments, and returns the character after them.
     fn peek(&mut self) -> Option<char> {
         loop {
             let next = self.rest.chars().next()?;
@@ -61,65 +61,92 @@ impl Parser<'_> {
                 _ if next.is_whitespace() => next.len_utf8(),
                 _ => return Some(next),
             };
-            (self.rest, self.line) = (&self.rest[length..], self.line + usize::from(next == '\n'));
+            self.rest = &self.rest[length..];
+            if next == '\n' {
+                self.line += 1;
+            }
         }
     }
 
-    fn takes(&mut self, wanted: char) -> bool {
-        (self.peek() == Some(wanted)).then(|| self.rest = &self.rest[1..]).is_some()
+    /// Takes the next character if it is `wanted`, and returns whether it was.
+    fn take(&mut self, wanted: char) -> bool {
+        let is_next = self.peek() == Some(wanted);
+        if is_next {
+            self.rest = &self.rest[wanted.len_utf8()..];
+        }
+        is_next
     }
 
+    fn skip_separator(&mut self) {
+        if !self.take(',') {
+            self.take(';');
+        }
+    }
+
+    /// Takes a name or a number. `what` names it in an error.
     fn word(&mut self, what: &str) -> Result<String, String> {
-        self.peek().ok_or_else(|| format!("the file ends where {what} should be; is a brace missing?"))?;
-        let length =
-            self.rest.find(|c: char| !c.is_ascii_alphanumeric() && !"_.+-".contains(c)).unwrap_or(self.rest.len());
-        let (word, rest) = self.rest.split_at(length);
+        if self.peek().is_none() {
+            return Err(format!("the file ends where {what} should be; is a brace missing?"));
+        }
+        let ends_word = |character: char| !character.is_ascii_alphanumeric() && !"_.+-".contains(character);
+        let (word, rest) = self.rest.split_at(self.rest.find(ends_word).unwrap_or(self.rest.len()));
+        if word.is_empty() {
+            return Err(format!("expected {what} at {}", quote(rest.lines().next().unwrap_or_default())));
+        }
         self.rest = rest;
-        Some(word.into())
-            .filter(|_| length > 0)
-            .ok_or_else(|| format!("expected {what} at {}", quote(rest.lines().next().unwrap_or_default())))
+        Ok(word.into())
     }
 
+    /// Takes fields up to and including the bracket `end`, or for `None` to the end of the text.
     fn fields(&mut self, end: Option<char>, depth: usize) -> Result<Vec<Field>, String> {
-        if depth > DEEPEST {
-            return Err(format!("braces are nested more than {DEEPEST} deep"));
+        if depth > MAX_DEPTH {
+            return Err(format!("braces are nested more than {MAX_DEPTH} deep"));
         }
         let mut fields = Vec::new();
-        while !match end {
-            Some(end) => self.takes(end),
-            None => self.peek().is_none(),
-        } {
-            let (name, line) = (Rc::<str>::from(self.word("a field's name")?), self.line);
-            self.takes(':');
-            let is_list = self.takes('[');
-            while !(is_list && self.takes(']')) {
-                fields.push(Field { name: name.clone(), line, value: self.value(depth)? });
-                let _ = self.takes(',') || self.takes(';');
-                if !is_list {
-                    break;
-                }
+        loop {
+            let has_ended = match end {
+                Some(end) => self.take(end),
+                None => self.peek().is_none(),
+            };
+            if has_ended {
+                return Ok(fields);
             }
-            let _ = is_list && (self.takes(',') || self.takes(';'));
+            let name = Rc::<str>::from(self.word("a field's name")?);
+            let line = self.line;
+            self.take(':');
+            if self.take('[') {
+                while !self.take(']') {
+                    fields.push(Field { name: name.clone(), line, value: self.value(depth)? });
+                    self.skip_separator();
+                }
+            } else {
+                fields.push(Field { name, line, value: self.value(depth)? });
+            }
+            self.skip_separator();
         }
-        Ok(fields)
     }
 
     fn value(&mut self, depth: usize) -> Result<Value, String> {
         for (start, end) in [('{', '}'), ('<', '>')] {
-            if self.takes(start) {
-                return self.fields(Some(end), depth + 1).map(Value::Message);
+            if self.take(start) {
+                return Ok(Value::Message(self.fields(Some(end), depth + 1)?));
             }
         }
-        let mut joined = None::<String>;
-        while let Some(mark @ ('"' | '\'')) = self.peek() {
-            joined.get_or_insert_default().push_str(&self.string(mark)?);
+        if !matches!(self.peek(), Some('"' | '\'')) {
+            return Ok(Value::Scalar(self.word("a value")?));
         }
-        joined.map_or_else(|| self.word("a value"), Ok).map(Value::Scalar)
+        // Strings that follow each other are one.
+        let mut joined = String::new();
+        while let Some(quote_mark @ ('"' | '\'')) = self.peek() {
+            joined.push_str(&self.string(quote_mark)?);
+        }
+        Ok(Value::Scalar(joined))
     }
 
-    /// Numeric escapes stay as they are written: no name that we use can need one.
-    fn string(&mut self, mark: char) -> Result<String, String> {
-        let (mut text, mut characters) = (String::new(), self.rest[1..].chars());
+    /// Takes one quoted string. Numeric escapes stay as they are written: no name that we use can need one.
+    fn string(&mut self, quote_mark: char) -> Result<String, String> {
+        let mut text = String::new();
+        let mut characters = self.rest[1..].chars();
         loop {
             match characters.next() {
                 None | Some('\n') => return Err("a string is not closed".into()),
@@ -128,7 +155,7 @@ impl Parser<'_> {
                     None | Some('\n') => return Err("a string is not closed".into()),
                     Some(other) => text.extend(['\\', other]),
                 },
-                Some(next) if next == mark => break,
+                Some(next) if next == quote_mark => break,
                 Some(next) => text.push(next),
             }
         }
