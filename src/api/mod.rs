@@ -90,6 +90,7 @@ impl Api {
             history: domains.history.clone(),
             executions: domains.executions.clone(),
             queue: domains.queue.clone(),
+            partitions: domains.partitions.clone(),
             build_events: domains.build_events.clone(),
             why: domains.why.clone(),
         };

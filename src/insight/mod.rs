@@ -2,16 +2,16 @@
 //!
 //! Each question has a file, which holds its method of `Insight` and the types of its answer:
 //!
-//! | Questions about | Files |
-//! |---|---|
-//! | Many builds | `build_list`, `trends` |
-//! | One build | `build` finds it. Then `targets`, `test_runs`, `failures`, `console` and `details` read what its build events said; `executions`, `lookups`, `timeline`, `costs` and `misses` what the daemon saw |
-//! | One action, and the cache's content | `action` (with `action_definition` and `action_usage`), `directories`, `blobs` |
-//! | Anything, in a user's own SQL | `sql`, `sql_examples` |
-//! | The queue, data builds and the daemon | `buckets`, `job_runs`, `workers`. The rest is in those domains' own replies |
+//! - Many builds: `build_list`, `trends`.
+//! - One build: `build` finds it. `targets`, `test_runs`, `failures`, `console` and `details` read what its build
+//!   events said. `executions`, `lookups`, `timeline`, `costs` and `misses` read what the daemon saw.
+//! - One action: `action`, with `action_definition` and `action_usage`.
+//! - The cache's content: `directories`, `blobs`.
+//! - A user's own SQL: `sql`, `sql_examples`.
+//! - The queue, data builds and the daemon answer for themselves. `buckets`, `job_runs` and `workers` add to that.
 //!
-//! An answer holds values and no presentation. Long lists come in parts: see `paging`. `rows` reads typed values
-//! from SQL rows.
+//! An answer holds values and no presentation. What answers share is in `paging` (long lists in parts), `hit_counts`,
+//! `rows` (typed values from SQL rows) and `error`.
 //!
 //! Two modules gather what the questions read: [`build_events`] records what Bazel says of each build, and [`why`]
 //! notes the cause of each cache miss.
@@ -74,6 +74,7 @@ use crate::base::background::Supervisor;
 use crate::cache::Cache;
 use crate::execution::Executions;
 use crate::history::History;
+use crate::partitions::Partitions;
 use crate::queue::Queue;
 use build_events::BuildEvents;
 use rusqlite::Connection;
@@ -86,6 +87,7 @@ pub struct Sources {
     pub history: Arc<History>,
     pub executions: Arc<Executions>,
     pub queue: Arc<Queue>,
+    pub partitions: Arc<Partitions>,
     pub build_events: Arc<BuildEvents>,
     pub why: Arc<Why>,
 }

@@ -1,14 +1,14 @@
 //! A user's own SQL, for the RPC and the console alike. It sees the history's tables and those of one graph of data
 //! builds, but not the queue's tables unless the caller may read all of the queue.
 
+use super::Insight;
 use crate::access::Caller;
-use crate::history::{self, History};
-use crate::partitions::{self, FileCheck, Graph, Partitions};
+use crate::history;
+use crate::partitions::{self, FileCheck, Graph};
 use crate::proto::buildyard::{QueryRequest, QueryResult};
-use crate::queue::{self, Queue};
+use crate::queue;
 use crate::storage::sql;
 use crate::storage::sql::query::Scope;
-use std::sync::Arc;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -27,31 +27,27 @@ impl Error {
     }
 }
 
-/// The domains whose tables a query can name.
-pub struct SqlSources<'a> {
-    pub history: &'a Arc<History>,
-    pub partitions: &'a Partitions,
-    pub queue: &'a Queue,
-}
-
-/// Runs one read-only statement for `caller`, within the limits of [`sql::query`].
-pub async fn run_query(sources: SqlSources<'_>, caller: &Caller, request: QueryRequest) -> Result<QueryResult, Error> {
-    let graph = Graph::parse(&request.graph)?;
-    let hidden_prefix = if sources.queue.is_all_readable(caller) { None } else { Some(queue::SQL_PREFIX) };
-    let names_hidden_table = hidden_prefix.is_some_and(|prefix| request.sql.to_ascii_lowercase().contains(prefix));
-    let run = async |check| {
-        let attached = sources.partitions.sql_file(&graph, &request.sql, check).await?;
-        Ok(sources.history.query(request.sql.clone(), Scope { attached, hidden_prefix }).await?)
-    };
-    let mut outcome = run(FileCheck::Skip).await;
-    // The history has seen to its own file by now, so the graph's file is the suspect.
-    if outcome.as_ref().is_err_and(Error::may_be_damage) {
-        outcome = run(FileCheck::Full).await;
-    }
-    match outcome {
-        Err(Error::History(history::Error::Sql(sql::Error::Invalid(_)))) if names_hidden_table => {
-            Err(Error::QueueNotReadable)
+impl Insight {
+    /// Runs one read-only statement for `caller`, within the limits of [`sql::query`].
+    pub async fn run_query(&self, caller: &Caller, request: QueryRequest) -> Result<QueryResult, Error> {
+        let sources = &self.sources;
+        let graph = Graph::parse(&request.graph)?;
+        let hidden_prefix = if sources.queue.is_all_readable(caller) { None } else { Some(queue::SQL_PREFIX) };
+        let names_hidden_table = hidden_prefix.is_some_and(|prefix| request.sql.to_ascii_lowercase().contains(prefix));
+        let run = async |check| {
+            let attached = sources.partitions.sql_file(&graph, &request.sql, check).await?;
+            Ok(sources.history.query(request.sql.clone(), Scope { attached, hidden_prefix }).await?)
+        };
+        let mut outcome = run(FileCheck::Skip).await;
+        // The history has seen to its own file by now, so the graph's file is the suspect.
+        if outcome.as_ref().is_err_and(Error::may_be_damage) {
+            outcome = run(FileCheck::Full).await;
         }
-        outcome => outcome,
+        match outcome {
+            Err(Error::History(history::Error::Sql(sql::Error::Invalid(_)))) if names_hidden_table => {
+                Err(Error::QueueNotReadable)
+            }
+            outcome => outcome,
+        }
     }
 }

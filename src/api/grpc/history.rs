@@ -7,7 +7,6 @@ use crate::base::background::detach;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
 use crate::history::Receipt;
-use crate::insight::sql::{SqlSources, run_query};
 use crate::proto::buildyard::{
     Costs, ExplainMissesRequest, GetCostsRequest, ListLookupsRequest, Lookups, Misses, QueryRequest, QueryResult,
 };
@@ -87,8 +86,7 @@ pub async fn get_costs(api: Arc<Api>, _: Call, request: GetCostsRequest) -> Resu
 }
 
 pub async fn query(api: Arc<Api>, call: Call, request: QueryRequest) -> Result<QueryResult, Status> {
-    let sources = SqlSources { history: &api.history, partitions: &api.partitions, queue: &api.queue };
-    Ok(run_query(sources, &call.caller, request).await?)
+    Ok(api.insight.run_query(&call.caller, request).await?)
 }
 
 /// Reads an invocation's lookups from the history one batch at a time, and sends each batch in several messages.

@@ -5,7 +5,7 @@
 //!
 //! - This file admits the caller and, in [`route`], finds the page. `sessions` signs people in and out.
 //! - `request` is what a page gets, `layout` the [`Page`] that it returns, and `response` makes HTTP of that.
-//! - `link`, `format`, `widgets` and `charts` are the parts that pages are made of. `assets` has their style and script.
+//! - `link`, `format`, `widgets` and `charts` are what pages are made of. `assets` has their style and script.
 //! - Each other file is one page, or a few that belong together.
 
 mod action;

@@ -4,7 +4,6 @@ use super::layout::Section;
 use super::link::Link;
 use super::{Page, PageRequest, PageResult, format, widgets};
 use crate::insight::SQL_EXAMPLES;
-use crate::insight::sql::{SqlSources, run_query};
 use crate::proto::buildyard::{QueryRequest, QueryResult, cell::Value};
 use maud::{Markup, html};
 
@@ -15,9 +14,7 @@ pub async fn console_page(request: &PageRequest) -> PageResult {
     let outcome = if query.sql.trim().is_empty() {
         html! {}
     } else {
-        let api = &request.api;
-        let sources = SqlSources { history: &api.history, partitions: &api.partitions, queue: &api.queue };
-        match run_query(sources, &request.caller, query).await {
+        match request.insight().run_query(&request.caller, query).await {
             Ok(result) => html! { (row_count(&result)) (result_table(&result)) },
             Err(error) => html! { p.notice.bad role="alert" { (error) } },
         }
