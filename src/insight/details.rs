@@ -1,5 +1,6 @@
 //! A build's command lines, metadata, metrics and uploaded files.
 
+use super::build_events::Section;
 use super::{Build, Error, Insight};
 use crate::cache::Digest;
 use rusqlite::Connection;
@@ -47,13 +48,13 @@ fn read_details(connection: &Connection, id: &str) -> rusqlite::Result<BuildDeta
         let section: String = row.get("section")?;
         let name: String = row.get("name")?;
         let value: String = row.get("value")?;
-        if section == "command" {
+        if section == Section::Command.name() {
             details.commands.push(NamedValue { name, value });
-        } else if section == "metadata" {
+        } else if section == Section::Metadata.name() {
             details.metadata.push(NamedValue { name, value });
-        } else if section == "metric" {
+        } else if section == Section::Metric.name() {
             details.metrics.push(NamedValue { name, value });
-        } else if section == "file"
+        } else if section == Section::File.name()
             && let Ok(digest) = value.parse()
         {
             details.files.push(NamedValue { name, value: digest });

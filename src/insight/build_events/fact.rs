@@ -1,29 +1,32 @@
 //! What is kept of build events. These types are stored: see [`Stored`] before changing one.
 //!
-//! The events themselves are not, because fields that we do not know may hold secrets.
+//! The events themselves are not stored, because fields that we do not know may hold secrets.
 
 use crate::storage::log::{Body, Log, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
 /// A record's body: where an invocation's stream stands after the record. Its attachment is a list of [`Fact`].
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Progress {
+pub struct StreamCheckpoint {
     pub invocation: String,
-    /// Who may go on with it.
+    /// The name of the caller who alone may send the invocation's events.
     pub owner: String,
-    /// Of the first event, by which a stream that is sent again differs from a new run with the same id.
+    /// A hash of the first event, by which a stream that is sent again differs from a new run with the same id.
     pub fingerprint: u64,
+    /// The number of the latest event that has been taken.
     pub last_event: i64,
+    /// How much of the invocation's limits its console and its other facts have used.
     pub console_bytes: u64,
     pub other_bytes: u64,
+    /// Whether this record has a [`Fact::ExecutionLog`], so that a reader of those can skip the other attachments.
     pub has_execution_log: bool,
 }
 
-impl Stored for Progress {
+impl Stored for StreamCheckpoint {
     const VERSION: u8 = 1;
 }
 
-impl Body for Progress {
+impl Body for StreamCheckpoint {
     const TOPIC: Topic = Topic::BuildEvents;
 }
 
@@ -31,9 +34,10 @@ impl Stored for Vec<Fact> {
     const VERSION: u8 = 1;
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+/// One thing that a build has said of itself. Times are since the Unix epoch, and blobs are `[FUNCTION/]HASH/SIZE`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Fact {
-    /// It begins each run. All that an earlier one with this id said is void.
+    /// The first fact of each run. All that an earlier run with the same invocation id said is void.
     Reset,
     Started {
         command: String,
@@ -45,31 +49,34 @@ pub enum Fact {
         message: String,
         time_ms: u64,
     },
+    /// The target patterns of the command line, with spaces between them.
     Patterns(String),
     User(String),
     Host(String),
+    /// The next piece of console output.
     Console(String),
     Detail {
         section: Section,
         name: String,
         value: String,
     },
-    /// What is empty stays as it was.
+    /// News of a target. A field that is empty leaves what is known as it was.
     Target {
         label: String,
         kind: String,
         status: String,
         message: String,
     },
+    /// One attempt at a test. `log` is a blob, or empty.
     Test {
         label: String,
-        attempt: [i32; 3],
+        attempt: TestAttempt,
         status: String,
         is_cached: bool,
         duration_ms: u64,
         log: String,
     },
-    /// An action that failed.
+    /// An action that failed. `log` is a blob, or empty.
     Failure {
         label: String,
         mnemonic: String,
@@ -77,28 +84,45 @@ pub enum Fact {
         message: String,
         log: String,
     },
+    /// The client has uploaded its compact execution log.
     ExecutionLog {
         instance: String,
         blob: String,
     },
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+/// Which attempt at which shard of which run of a test, as Bazel numbers them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TestAttempt {
+    pub run: i32,
+    pub shard: i32,
+    pub attempt: i32,
+}
+
+/// The kind of a [`Fact::Detail`].
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Section {
+    /// A command line, or other text of several lines.
     Command,
     Metadata,
     Metric,
-    /// Values are blobs, as [FUNCTION/]HASH/SIZE.
+    /// A file that the client uploaded. The detail's value is its blob.
     File,
 }
 
 impl Section {
+    /// The section's name in the SQL table `invocation_details`.
     pub fn name(self) -> &'static str {
-        ["command", "metadata", "metric", "file"][self as usize]
+        match self {
+            Self::Command => "command",
+            Self::Metadata => "metadata",
+            Self::Metric => "metric",
+            Self::File => "file",
+        }
     }
 }
 
-impl Progress {
+impl StreamCheckpoint {
     /// The body of a record. `None` for another domain's record, and for a damaged one, which is reported.
     pub fn of(record: &Record) -> Option<Self> {
         record.decode()
@@ -117,7 +141,7 @@ mod tests {
 
     #[test]
     fn a_record_keeps_its_bytes() {
-        let body = Progress {
+        let body = StreamCheckpoint {
             invocation: "i".into(),
             owner: "o".into(),
             fingerprint: 2,
@@ -133,5 +157,14 @@ mod tests {
             Fact::ExecutionLog { instance: "i".into(), blob: "b".into() },
         ];
         assert_stored_as(&facts, "01 03 00 0703016e0176 0b01690162");
+        let test = Fact::Test {
+            label: "l".into(),
+            attempt: TestAttempt { run: 1, shard: 2, attempt: 3 },
+            status: "s".into(),
+            is_cached: true,
+            duration_ms: 4,
+            log: "g".into(),
+        };
+        assert_stored_as(&vec![test], "01 01 09 016c 020406 0173 01 04 0167");
     }
 }

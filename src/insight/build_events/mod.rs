@@ -1,22 +1,33 @@
 //! Bazel's Build Event Service: what a build says of itself, kept in the log beside its cache traffic and executions.
 //! docs/builds.md is its manual.
+//!
+//! An event passes through the files in this order:
+//!
+//! 1. `event` takes it out of its envelope.
+//! 2. `publishing` checks that the caller owns the invocation, and drives the next steps.
+//! 3. `stream` drops an event that has come before, and holds the invocation to its limits.
+//! 4. `reduction` turns it into the types of `fact`, which `publishing` appends to the log.
+//! 5. `last_records` and `sql` follow the log, with an index and with the rows that the questions read.
 
+mod event;
 mod fact;
+mod last_records;
 mod publishing;
 mod reduction;
 mod sql;
+mod stream;
 
-pub use fact::{Fact, Progress, facts};
-pub use publishing::Event;
+pub use event::Event;
+pub use fact::{Fact, Section, StreamCheckpoint, facts};
 
 use crate::base::text::quote;
 use crate::history::{History, SqlTables};
-use crate::storage::log::{self, IndexSpace, Record, Store, Table, UnlessDamaged, View, Writer};
+use crate::storage::log::{self, Store, View};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
 
-const MOST_STREAMS: usize = 2000;
+const MAX_STREAMS: usize = 2000;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -24,75 +35,55 @@ pub enum Error {
     WrongInvocation,
     #[error("the invocation {} is another caller's; choose another --invocation_id", quote(.0))]
     NotOwn(String),
-    #[error("{MOST_STREAMS} builds are sending events, which is the limit")]
+    #[error("{MAX_STREAMS} builds are sending events, which is the limit")]
     TooMany,
     #[error(transparent)]
     Store(#[from] log::Error),
 }
 
+/// Takes the streams of build events, and reads their console output back.
 pub struct BuildEvents {
     store: Arc<Store>,
     history: Arc<History>,
-    /// By invocation. A client that tries again may have two streams open for a while, which share this. That of a
-    /// broken stream stays while there is room, since the log has neither its secrets nor the end of its console.
-    open: Mutex<HashMap<String, Arc<publishing::Shared>>>,
+    /// The state of each invocation's stream. A client that retries may have two calls open for a while, which share
+    /// one state. That of a broken stream stays while there is room, since the log has neither the secrets that it has
+    /// learnt nor the end of its console.
+    streams: Mutex<HashMap<String, Arc<publishing::SharedState>>>,
 }
 
 impl BuildEvents {
     pub fn new(store: Arc<Store>, history: Arc<History>) -> Arc<Self> {
-        Arc::new(Self { store, history, open: Mutex::default() })
+        Arc::new(Self { store, history, streams: Mutex::default() })
     }
 
-    /// Whether its client has a stream open.
+    /// Whether an invocation's client has a stream open.
     pub fn is_connected(&self, invocation: &str) -> bool {
-        self.open.lock().get(invocation).is_some_and(publishing::is_in_use)
+        self.streams.lock().get(invocation).is_some_and(publishing::has_publisher)
     }
 
-    /// The console output in these records, of which none may be another domain's. It may wait for the disk.
-    pub fn console(&self, records: impl IntoIterator<Item = u64>) -> Result<String, log::Error> {
-        let (log, mut text) = (&self.store.log, String::new());
-        for sequence in records {
-            let facts = log.record(sequence)?.map(|record| facts(log, &record)).unwrap_or_default();
-            text.extend(
-                facts.into_iter().filter_map(|fact| if let Fact::Console(part) = fact { Some(part) } else { None }),
-            );
+    /// The console output in the records with these sequence numbers, of which none may be another domain's. It may
+    /// wait for the disk.
+    pub fn console(&self, sequences: impl IntoIterator<Item = u64>) -> Result<String, log::Error> {
+        let log = &self.store.log;
+        let mut text = String::new();
+        for sequence in sequences {
+            let Some(record) = log.record(sequence)? else { continue };
+            for fact in facts(log, &record) {
+                if let Fact::Console(piece) = fact {
+                    text.push_str(&piece);
+                }
+            }
         }
         Ok(text)
     }
 }
 
-/// The sequence number of each invocation's last record.
-const LAST_RECORDS: Table<&str, u64> = Table::index(IndexSpace::LastBuildEvents);
-
-/// The view that keeps [`LAST_RECORDS`].
-struct LastRecords;
-
-impl View for LastRecords {
-    fn apply(&self, record: &Record, tables: &mut Writer) -> Result<(), log::Error> {
-        let Some(progress) = Progress::of(record) else { return Ok(()) };
-        let key = LAST_RECORDS.key(&progress.invocation);
-        match tables.get(&key).unless_damaged()? {
-            Some(last) if last >= record.sequence => Ok(()),
-            _ => tables.put(&key, &record.sequence),
-        }
-    }
-
-    fn forget(&self, records: &[Record], tables: &mut Writer) -> Result<(), log::Error> {
-        for record in records {
-            let Some(progress) = Progress::of(record) else { continue };
-            let key = LAST_RECORDS.key(&progress.invocation);
-            if tables.get(&key).unless_damaged()? == Some(record.sequence) {
-                tables.remove(&key)?;
-            }
-        }
-        Ok(())
-    }
-}
-
+/// The view that the store must be opened with.
 pub fn view() -> Box<dyn View> {
-    Box::new(LastRecords)
+    Box::new(last_records::LastRecords)
 }
 
+/// The tables that the history's SQL file must be opened with.
 pub fn sql_tables() -> Box<dyn SqlTables> {
-    Box::new(sql::Tables)
+    Box::new(sql::BuildEventTables)
 }

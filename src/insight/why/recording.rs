@@ -7,7 +7,7 @@ use super::sighting::Sighting;
 use crate::base::size::MIB;
 use crate::cache::{Cache, Digest};
 use crate::history::{Event, Execution, Outcome, Traffic, unpack};
-use crate::insight::build_events::{Fact, Progress, facts};
+use crate::insight::build_events::{Fact, StreamCheckpoint, facts};
 use crate::proto::{self, reapi};
 use crate::storage::log::{Log, Record};
 use prost::Message;
@@ -44,14 +44,16 @@ impl Sources {
 
     /// Notes the execution logs that a record of build events names, as far as they are in the cache.
     fn note_execution_logs(&self, notes: Notes<'_>, record: &Record) -> rusqlite::Result<()> {
-        let Some(progress) = Progress::of(record).filter(|progress| progress.has_execution_log) else { return Ok(()) };
+        let Some(checkpoint) = StreamCheckpoint::of(record).filter(|checkpoint| checkpoint.has_execution_log) else {
+            return Ok(());
+        };
         for fact in facts(&self.log, record) {
             let Fact::ExecutionLog { instance, blob } = fact else { continue };
             let Some(digest) = self.find_blob(&blob) else { continue };
             let Ok((log, _memory)) = self.runtime.block_on(self.cache.read_message(&digest)) else { continue };
             let base = Sighting {
                 instance: &instance,
-                invocation: &progress.invocation,
+                invocation: &checkpoint.invocation,
                 time_ms: record.time_ms(),
                 ..Sighting::default()
             };
