@@ -5,14 +5,15 @@ use super::background::{Notifier, Task};
 use std::convert::Infallible;
 use std::time::Duration;
 
-// Unit tests have one that counts.
+// Unit tests have an allocator that counts.
 #[cfg(not(test))]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Memory goes back once it has been free for a second.
+/// How often free memory is collected. It goes back once it has been free for a second.
 const PERIOD: Duration = Duration::from_millis(500);
 
+/// Starts the thread that returns free memory to the system.
 #[allow(unsafe_code)]
 pub fn keep_returning_memory() -> std::io::Result<Task> {
     Task::spawn("memory-return", PERIOD, Notifier::default(), || {

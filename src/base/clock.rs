@@ -8,24 +8,27 @@ trait Source: Send + Sync {
     fn steady(&self) -> Duration;
 }
 
-struct System(Instant);
+struct SystemSource {
+    started: Instant,
+}
 
-impl Source for System {
+impl Source for SystemSource {
     fn now(&self) -> Duration {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
     fn steady(&self) -> Duration {
-        self.0.elapsed()
+        self.started.elapsed()
     }
 }
 
+/// The system's clock, or in a test a `ManualClock`.
 #[derive(Clone)]
 pub struct Clock(Arc<dyn Source>);
 
 impl Clock {
     pub fn system() -> Self {
-        Self(Arc::new(System(Instant::now())))
+        Self(Arc::new(SystemSource { started: Instant::now() }))
     }
 
     /// The time since the Unix epoch. It may step either way.
@@ -42,32 +45,41 @@ impl Clock {
 /// A clock that moves only when told to.
 #[cfg(test)]
 #[derive(Clone)]
-pub struct ManualClock(Arc<parking_lot::Mutex<[Duration; 2]>>);
+pub struct ManualClock(Arc<parking_lot::Mutex<ManualTimes>>);
+
+#[cfg(test)]
+struct ManualTimes {
+    now: Duration,
+    steady: Duration,
+}
 
 #[cfg(test)]
 impl Source for ManualClock {
     fn now(&self) -> Duration {
-        self.0.lock()[0]
+        self.0.lock().now
     }
 
     fn steady(&self) -> Duration {
-        self.0.lock()[1]
+        self.0.lock().steady
     }
 }
 
 #[cfg(test)]
 impl ManualClock {
     pub fn new() -> Self {
-        Self(Arc::new(parking_lot::Mutex::new([Duration::from_secs(1_800_000_000), Duration::ZERO])))
+        let times = ManualTimes { now: Duration::from_secs(1_800_000_000), steady: Duration::ZERO };
+        Self(Arc::new(parking_lot::Mutex::new(times)))
     }
 
     pub fn advance(&self, by: Duration) {
-        self.0.lock().iter_mut().for_each(|time| *time += by);
+        let mut times = self.0.lock();
+        times.now += by;
+        times.steady += by;
     }
 
     /// Changes the time of day, although no time passes.
     pub fn set(&self, now: Duration) {
-        self.0.lock()[0] = now;
+        self.0.lock().now = now;
     }
 
     pub fn clock(&self) -> Clock {

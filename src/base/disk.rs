@@ -4,6 +4,7 @@ use super::size::GIB;
 use std::io;
 use std::path::Path;
 
+/// The size of a file system and the space that is left to us, in bytes.
 pub struct Capacity {
     pub total: u64,
     pub free: u64,
@@ -16,7 +17,7 @@ impl Capacity {
     }
 }
 
-/// Of the file system that holds `path`.
+/// The capacity of the file system that holds `path`.
 pub fn capacity(path: &Path) -> io::Result<Capacity> {
     let stats = rustix::fs::statvfs(path)?;
     let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);

@@ -1,6 +1,8 @@
+//! Mutated input for the parsers of this module.
+
 use super::redaction::Redactor;
 use super::size::Size;
-use super::text::{decode_file, steers};
+use super::text::{decode_file, is_terminal_control};
 use super::time::{DAY, Span};
 use super::uri::without_password;
 use super::{fuzzing, git, terminal};
@@ -18,7 +20,9 @@ fn sizes() {
 #[test]
 fn spans() {
     fuzzing::text(&["90d", " 1.5 hours", "3_000ms", "999y"], |text| {
-        text.parse().map(|Span(span)| assert!(span <= 365_000 * DAY && !text.contains('-'))).is_ok()
+        let Ok(Span(span)) = text.parse() else { return false };
+        assert!(span <= 365_000 * DAY && !text.contains('-'));
+        true
     });
 }
 
@@ -42,7 +46,9 @@ fn git_trees() {
     fuzzing::bytes(&[git::encode_tree(entries.map(entry).into())], |data| {
         let Some(entries) = fuzzing::accepted(git::decode_tree(data)) else { return false };
         assert!(entries.is_sorted_by(|a, b| a.name < b.name));
-        assert!(entries.iter().all(|it| !it.name.contains(&b'/') && !matches!(&it.name[..], b"" | b"." | b"..")));
+        for git::Entry { name, .. } in &entries {
+            assert!(!name.contains(&b'/') && !matches!(&name[..], b"" | b"." | b".."));
+        }
         assert_eq!(git::decode_tree(&git::encode_tree(entries.clone())), Ok(entries));
         true
     });
@@ -88,7 +94,7 @@ fn terminal_output() {
     ];
     fuzzing::text(&samples, |text| {
         let plain = terminal::plain(text);
-        assert!(!plain.contains(|c| steers(c) && c != '\n' && c != '\t') && plain.len() <= text.len() + 1);
+        assert!(!plain.contains(|c| is_terminal_control(c) && c != '\n' && c != '\t') && plain.len() <= text.len() + 1);
         assert_eq!(terminal::plain(&plain), plain);
         assert!(terminal::lines(text).iter().flatten().all(|(style, _)| style.colour < Some(8)));
         true

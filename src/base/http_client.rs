@@ -16,11 +16,16 @@ use url::{Position, Url};
 
 /// A server that says nothing for this long has gone.
 pub const STALL: Duration = Duration::from_secs(30);
+/// We keep an idle connection for less time than servers do, so that we rarely write to one that is closing.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const USER_AGENT: &str = concat!("buildyard/", env!("CARGO_PKG_VERSION"));
 
 pub type Body = UnsyncBoxBody<Bytes, std::io::Error>;
 
+/// An HTTP/1.1 client that keeps its connections for a few seconds.
 pub struct HttpClient(Client<HttpsConnector<HttpConnector>, Body>);
 
+/// The message of the innermost error, which is the one that names the cause.
 pub fn root_cause(mut error: &dyn std::error::Error) -> String {
     while let Some(source) = error.source() {
         error = source;
@@ -28,6 +33,7 @@ pub fn root_cause(mut error: &dyn std::error::Error) -> String {
     error.to_string()
 }
 
+/// A request body that is all in memory.
 pub fn whole(data: impl Into<Bytes>) -> Body {
     http_body_util::Full::new(data.into()).map_err(|never| match never {}).boxed_unsync()
 }
@@ -41,48 +47,53 @@ impl HttpClient {
         let connector =
             HttpsConnectorBuilder::new().with_tls_config(files.for_rustls()?).https_or_http().enable_http1();
         let mut builder = Client::builder(TokioExecutor::new());
-        // Shorter than servers keep theirs, so that we rarely write to one that is closing.
-        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(4));
+        builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
         Ok(Self(builder.build(connector.wrap_connector(plain))))
     }
 
-    /// A user and a password in the URL become Basic credentials. Redirects are not followed.
+    /// Sends a request, and waits up to `timeout` for the head of the answer. A user and a password in the URL become
+    /// Basic credentials. Redirects are not followed.
     pub async fn send(
         &self,
         method: Method,
         url: &Url,
         mut headers: HeaderMap,
         body: Body,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Response<Incoming>, String> {
         if !url.username().is_empty() || url.password().is_some() {
-            let pair: Vec<u8> =
-                percent_decode_str(&format!("{}:{}", url.username(), url.password().unwrap_or_default())).collect();
-            let basic =
-                HeaderValue::from_str(&format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(pair)));
-            basic
-                .map(|value| _ = headers.entry(header::AUTHORIZATION).or_insert(value))
-                .map_err(|error| error.to_string())?;
+            let credentials = basic_credentials(url).map_err(|error| error.to_string())?;
+            headers.entry(header::AUTHORIZATION).or_insert(credentials);
         }
-        headers
-            .entry(header::USER_AGENT)
-            .or_insert(HeaderValue::from_static(concat!("buildyard/", env!("CARGO_PKG_VERSION"))));
+        headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
         let uri = format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterQuery]);
         let mut request = Request::builder().method(method).uri(uri).body(body).map_err(|error| error.to_string())?;
         *request.headers_mut() = headers;
-        let reply = tokio::time::timeout(patience, self.0.request(request)).await;
-        reply.map_err(|_| format!("there was no answer in {patience:?}"))?.map_err(|error| root_cause(&error))
+        match tokio::time::timeout(timeout, self.0.request(request)).await {
+            Ok(response) => response.map_err(|error| root_cause(&error)),
+            Err(_) => Err(format!("there was no answer in {timeout:?}")),
+        }
     }
 }
 
+/// The `Authorization` header for the user and the password in `url`.
+fn basic_credentials(url: &Url) -> Result<HeaderValue, header::InvalidHeaderValue> {
+    let escaped = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let pair: Vec<u8> = percent_decode_str(&escaped).collect();
+    HeaderValue::from_str(&format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(pair)))
+}
+
+/// Waits for the next piece of an answer's body. Returns `None` at its end.
 pub async fn next_piece(body: &mut Incoming) -> Result<Option<Bytes>, String> {
     loop {
-        let frame =
-            tokio::time::timeout(STALL, body.frame()).await.map_err(|_| format!("nothing came for {STALL:?}"))?;
-        match frame.transpose().map_err(|error| root_cause(&error))?.map(|frame| frame.into_data()) {
-            None => return Ok(None),
-            Some(Ok(data)) => return Ok(Some(data)),
-            Some(Err(_trailers)) => {}
+        let frame = match tokio::time::timeout(STALL, body.frame()).await {
+            Ok(Some(frame)) => frame.map_err(|error| root_cause(&error))?,
+            Ok(None) => return Ok(None),
+            Err(_) => return Err(format!("nothing came for {STALL:?}")),
+        };
+        // Any other frame holds trailers.
+        if let Ok(data) = frame.into_data() {
+            return Ok(Some(data));
         }
     }
 }

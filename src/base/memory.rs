@@ -7,20 +7,21 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const BUDGET: u64 = 160 * MIB;
-/// Apart from the rest, so that a download that holds buffers can always get a decoder in the end.
+/// The decoders have a budget apart from the rest, so that a download that holds buffers can always get a decoder in the end.
 const DECODER_BUDGET: u64 = 40 * MIB;
 /// Calls that need no more than this are not counted, and so never wait behind large ones.
 pub const UNCOUNTED: u64 = 80 * KIB;
-const PATIENCE: Duration = Duration::from_secs(30);
+const RESERVE_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The error of a call that has waited too long for memory.
 #[derive(Debug, thiserror::Error)]
-#[error("the server is busy: its {} MiB for calls in flight stayed in use for {PATIENCE:?}; try again", BUDGET / MIB)]
+#[error("the server is busy: its {} MiB for calls in flight stayed in use for {RESERVE_TIMEOUT:?}; try again", BUDGET / MIB)]
 pub struct Busy;
 
-/// Permits count KiB.
+/// A handle on the budget. Each permit of its semaphores stands for one KiB.
 #[derive(Clone)]
 pub struct Memory {
-    all: Arc<Semaphore>,
+    buffers: Arc<Semaphore>,
     decoders: Arc<Semaphore>,
 }
 
@@ -30,54 +31,68 @@ pub struct Reservation {
     _permit: Option<OwnedSemaphorePermit>,
 }
 
-async fn take(from: &Arc<Semaphore>, bytes: u64) -> Option<OwnedSemaphorePermit> {
-    from.clone().acquire_many_owned(bytes.div_ceil(KIB) as u32).await.ok()
+fn permits_for(bytes: u64) -> u32 {
+    bytes.div_ceil(KIB) as u32
+}
+
+async fn acquire(budget: &Arc<Semaphore>, bytes: u64) -> Option<OwnedSemaphorePermit> {
+    budget.clone().acquire_many_owned(permits_for(bytes)).await.ok()
 }
 
 impl Memory {
     pub fn new() -> Self {
         let semaphore = |bytes| Arc::new(Semaphore::new((bytes / KIB) as usize));
-        Self { all: semaphore(BUDGET), decoders: semaphore(DECODER_BUDGET) }
+        Self { buffers: semaphore(BUDGET), decoders: semaphore(DECODER_BUDGET) }
     }
 
-    /// Gives up after a while, because the caller may hold another reservation that others are waiting for.
+    /// Waits for `bytes` of the budget. It gives up after a while, because the caller may hold another reservation
+    /// that others are waiting for.
     pub async fn reserve(&self, bytes: u64) -> Result<Reservation, Busy> {
         if bytes <= UNCOUNTED {
             return Ok(Reservation::default());
         }
-        let permit = tokio::time::timeout(PATIENCE, take(&self.all, bytes.min(BUDGET / 2))).await.map_err(|_| Busy)?;
+        let waiting = acquire(&self.buffers, bytes.min(BUDGET / 2));
+        let permit = tokio::time::timeout(RESERVE_TIMEOUT, waiting).await.map_err(|_| Busy)?;
         Ok(Reservation { _permit: permit })
     }
 
-    /// For a download, which holds nothing else and so may wait as long as its client will.
+    /// Waits without a timeout. It is for a download, which holds nothing else and so may wait as long as its client will.
     pub async fn reserve_for_download(&self, bytes: u64) -> Reservation {
-        Reservation { _permit: if bytes <= UNCOUNTED { None } else { take(&self.all, bytes).await } }
+        if bytes <= UNCOUNTED {
+            return Reservation::default();
+        }
+        Reservation { _permit: acquire(&self.buffers, bytes).await }
     }
 
-    /// For a call that can make do without. It leaves half of the budget to those that cannot.
+    /// Reserves without waiting, for a call that can make do without. It leaves half of the budget to those that
+    /// cannot.
     pub fn reserve_if_spare(&self, bytes: u64) -> Option<Reservation> {
         if bytes <= UNCOUNTED {
             return Some(Reservation::default());
         }
-        let is_spare = self.in_use() + bytes <= BUDGET / 2;
-        let permit = is_spare.then(|| self.all.clone().try_acquire_many_owned(bytes.div_ceil(KIB) as u32))?.ok()?;
+        if self.in_use() + bytes > BUDGET / 2 {
+            return None;
+        }
+        let permit = self.buffers.clone().try_acquire_many_owned(permits_for(bytes)).ok()?;
         Some(Reservation { _permit: Some(permit) })
     }
 
+    /// Waits for `bytes` of the decoders' budget.
     pub async fn reserve_decoder(&self, bytes: u64) -> Reservation {
-        Reservation { _permit: take(&self.decoders, bytes.min(DECODER_BUDGET)).await }
+        Reservation { _permit: acquire(&self.decoders, bytes.min(DECODER_BUDGET)).await }
     }
 
-    /// The first in the queue takes whatever is free.
+    /// Whether a call may be waiting for a decoder. The first in the queue takes whatever is free, so nothing is left.
     pub fn decoders_are_awaited(&self) -> bool {
         self.decoders.available_permits() == 0
     }
 
+    /// The bytes that are reserved, without those of decoders.
     pub fn in_use(&self) -> u64 {
-        BUDGET - self.all.available_permits() as u64 * KIB
+        BUDGET - self.buffers.available_permits() as u64 * KIB
     }
 
-    /// While this holds, streams may use large buffers, which cost less CPU.
+    /// Whether so little is reserved that streams may use large buffers, which cost less CPU.
     pub fn is_plentiful(&self) -> bool {
         self.in_use() < BUDGET / 8
     }
@@ -85,13 +100,16 @@ impl Memory {
 
 /// Keeps `guard` until the last use of `data`, which for a reply is when the socket has taken it.
 pub fn tie(data: Bytes, guard: impl Send + 'static) -> Bytes {
-    struct Tied<G>(Bytes, G);
+    struct Tied<G> {
+        data: Bytes,
+        _guard: G,
+    }
     impl<G> AsRef<[u8]> for Tied<G> {
         fn as_ref(&self) -> &[u8] {
-            &self.0
+            &self.data
         }
     }
-    Bytes::from_owner(Tied(data, guard))
+    Bytes::from_owner(Tied { data, _guard: guard })
 }
 
 #[cfg(test)]

@@ -1,4 +1,13 @@
 //! Small pieces that every layer uses. Nothing here imports the rest of the crate.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `background`, `flights`, `retry`, `process` | Tasks and threads, shared work, retries, and users' commands |
+//! | `allocator`, `memory`, `disk`, `files`, `clock` | The machine's resources |
+//! | `address`, `connection`, `http_client`, `pem` | Connections to others |
+//! | `size`, `time`, `text`, `terminal`, `git` | Formats: quantities, users' text, console output and git's objects |
+//! | `redaction`, `uri` | The removal of secrets |
+//! | `fuzzing`, `fuzz` | The fuzzer of all parsers, and its tests of those in this module |
 
 pub mod address;
 pub mod allocator;

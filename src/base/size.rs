@@ -7,29 +7,47 @@ pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 
+/// The first letters of the units, from the smallest.
+const PREFIXES: [&str; 5] = ["k", "m", "g", "t", "p"];
+const SHOWN_UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+const MAX_BYTES: u64 = 1 << 56;
+
+/// A number of bytes, which is parsed from text with a unit and shown in a binary unit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
+
+/// The bytes in one `unit`, which is in lower case. `gb` is decimal and `gib` binary. A bare `g` is binary, as it is
+/// for Java, Docker and systemd.
+fn bytes_per(unit: &str) -> Option<f64> {
+    if matches!(unit, "b" | "byte" | "bytes") {
+        return Some(1.0);
+    }
+    let (prefix, suffix) = unit.split_at_checked(1)?;
+    let power = PREFIXES.iter().position(|known| *known == prefix)? as i32 + 1;
+    match suffix {
+        "" | "i" | "ib" => Some(1024f64.powi(power)),
+        "b" => Some(1000f64.powi(power)),
+        _ => None,
+    }
+}
 
 impl FromStr for Size {
     type Err = String;
 
-    /// `GB` is decimal and `GiB` binary. A bare `g` is binary, as it is for Java, Docker and systemd.
     fn from_str(text: &str) -> Result<Self, String> {
-        let wrong = |why: &str| format!("{text:?} is not a size: {why}");
-        let (number, unit) = super::text::split_quantity(text)
-            .ok_or_else(|| wrong("write a number and a unit, such as \"20GiB\" or \"1.5 TB\""))?;
-        let unit = unit.to_ascii_lowercase();
-        let power = |prefix: &str| ["k", "m", "g", "t", "p"].iter().position(|p| *p == prefix).map(|at| at as i32 + 1);
-        let factor = match unit.split_at_checked(1) {
-            None if unit.is_empty() => return Err(wrong("it needs a unit, such as MiB or GiB")),
-            Some(("b", "" | "yte" | "ytes")) => Some(1.0),
-            Some((prefix, "" | "i" | "ib")) => power(prefix).map(|power| 1024f64.powi(power)),
-            Some((prefix, "b")) => power(prefix).map(|power| 1000f64.powi(power)),
-            _ => None,
+        let refusal = |why: &str| format!("{text:?} is not a size: {why}");
+        let Some((number, unit)) = super::text::split_quantity(text) else {
+            return Err(refusal("write a number and a unit, such as \"20GiB\" or \"1.5 TB\""));
         };
-        let bytes = number * factor.ok_or_else(|| wrong("the units are B, kB, MB, GB, TB, KiB, MiB, GiB and TiB"))?;
-        if bytes > (1u64 << 56) as f64 {
-            return Err(wrong("it is above 64 PiB"));
+        if unit.is_empty() {
+            return Err(refusal("it needs a unit, such as MiB or GiB"));
+        }
+        let Some(factor) = bytes_per(&unit.to_ascii_lowercase()) else {
+            return Err(refusal("the units are B, kB, MB, GB, TB, KiB, MiB, GiB and TiB"));
+        };
+        let bytes = number * factor;
+        if bytes > MAX_BYTES as f64 {
+            return Err(refusal("it is above 64 PiB"));
         }
         Ok(Self(bytes.round() as u64))
     }
@@ -37,9 +55,11 @@ impl FromStr for Size {
 
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = (self.0.max(1).ilog2() / 10).min(5);
-        let number = format!("{:.1}", self.0 as f64 / (1u64 << (10 * power)) as f64);
-        write!(f, "{} {}", number.trim_end_matches(".0"), ["B", "KiB", "MiB", "GiB", "TiB", "PiB"][power as usize])
+        let Self(bytes) = *self;
+        let power = (bytes.max(1).ilog2() as usize / 10).min(SHOWN_UNITS.len() - 1);
+        let bytes_per_unit = 1u64 << (10 * power);
+        let number = format!("{:.1}", bytes as f64 / bytes_per_unit as f64);
+        write!(f, "{} {}", number.trim_end_matches(".0"), SHOWN_UNITS[power])
     }
 }
 

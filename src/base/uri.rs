@@ -3,42 +3,64 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+const AUTHORITY_ENDS: [char; 3] = ['/', '?', '#'];
+
 /// Removes the password from each `scheme://user:password@host` in `text`.
 pub fn without_password(text: &str) -> Cow<'_, str> {
-    // Looking for an `@` from each `//` behind the last would take quadratic time.
-    let Some(last) = text.rfind('@') else { return text.into() };
-    let starts = text[..last].match_indices("//").map(|(at, _)| at + 2);
-    let lacks_scheme = text.split("//").next().is_some_and(|first| first.contains('@'));
-    let (mut clean, mut copied, mut seen) = (String::new(), 0, 0);
-    for start in lacks_scheme.then_some(0).into_iter().chain(starts) {
-        if start < seen.max(copied) {
+    // Only a `//` before the last `@` is looked at. Searching from each of the others would take quadratic time.
+    let Some(last_at) = text.rfind('@') else { return text.into() };
+    let after_slashes = text[..last_at].match_indices("//").map(|(index, _)| index + 2);
+    let begins_with_authority = text.split("//").next().is_some_and(|first| first.contains('@'));
+    let starts = begins_with_authority.then_some(0).into_iter().chain(after_slashes);
+
+    let mut clean = String::new();
+    // The text before this index has been copied to `clean`, or left out.
+    let mut copied = 0;
+    let mut authority_start = 0;
+    for start in starts {
+        if start < authority_start.max(copied) {
             continue;
         }
-        // Clients pass over these.
+        // Clients pass over these characters.
         let rest = text[start..].trim_start_matches(['/', '\\', '\t', '\n', '\r']);
-        seen = text.len() - rest.len();
+        authority_start = text.len() - rest.len();
         if let Some(password) = find_password(rest) {
-            clean.push_str(&text[copied..seen + password.start]);
-            copied = seen + password.end;
+            clean.push_str(&text[copied..authority_start + password.start]);
+            copied = authority_start + password.end;
         }
     }
-    if copied == 0 { text.into() } else { (clean + &text[copied..]).into() }
+    if copied == 0 {
+        return text.into();
+    }
+    clean.push_str(&text[copied..]);
+    clean.into()
 }
 
-/// From the colon to the `@`, in text that begins with an authority. People leave `@`, `/` and `#` in a password
-/// unescaped, so a doubt is settled by removing more.
+/// The part of `text` before the first of `ends`.
+fn up_to<'a>(text: &'a str, ends: &[char]) -> &'a str {
+    &text[..text.find(ends).unwrap_or(text.len())]
+}
+
+/// Finds the password, from its colon to the `@`, in text that begins with an authority. People leave `@`, `/` and `#`
+/// in a password unescaped, so a doubt is settled by removing more.
 fn find_password(rest: &str) -> Option<Range<usize>> {
-    let up_to = |ends: &[char]| &rest[..rest.find(ends).unwrap_or(rest.len())];
-    let authority = up_to(&['/', '?', '#']);
-    let (userinfo, host) = authority.rsplit_once('@').unwrap_or(("", authority));
-    if let Some(colon) = userinfo.find(':') {
-        return Some(colon..up_to(&['?', '#']).rfind('@')?);
+    let authority = up_to(rest, &AUTHORITY_ENDS);
+    if let Some((userinfo, _host)) = authority.rsplit_once('@') {
+        let colon = userinfo.find(':')?;
+        let at = up_to(rest, &['?', '#']).rfind('@')?;
+        return Some(colon..at);
     }
-    let (_, port) = host.rsplit_once(':').filter(|_| !host.ends_with(']'))?;
-    // With a real port this is a well-formed URI, whose later `@` is part of a path or a query.
-    let is_password = !authority.contains('@') && port.parse::<u16>().is_err();
-    let end = is_password.then(|| rest.split("//").next()?.rfind('@').or_else(|| rest.find('@')))??;
-    Some(authority.find(':')?..end + rest[end..].split(['/', '?', '#']).next()?.rfind('@')?)
+
+    // What looks like `host:port` may be a user and the beginning of a password with a `/`, `?` or `#` in it. With an
+    // IPv6 host or a real port it is a well-formed URI, whose later `@` is part of a path or a query.
+    let (_, port) = authority.rsplit_once(':')?;
+    if authority.ends_with(']') || port.parse::<u16>().is_ok() {
+        return None;
+    }
+    let before_next_uri = rest.split("//").next()?;
+    let at = before_next_uri.rfind('@').or_else(|| rest.find('@'))?;
+    let last_at = at + up_to(&rest[at..], &AUTHORITY_ENDS).rfind('@')?;
+    Some(authority.find(':')?..last_at)
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ mod table;
 mod tokens;
 mod why;
 
-use crate::base::text::{printable, steers};
+use crate::base::text::{is_terminal_control, printable};
 use crate::daemon::{self, settings};
 use crate::execution::sandbox;
 use anyhow::{Context, Result};
@@ -183,7 +183,7 @@ fn warn(text: &str) {
 
 /// JSON itself escapes only the first 32 control characters. The rest can stand nowhere but in strings.
 fn harmless(json: String) -> String {
-    let is_left = |c| c > '~' && steers(c);
+    let is_left = |c| c > '~' && is_terminal_control(c);
     if !json.contains(is_left) {
         return json;
     }

@@ -19,6 +19,7 @@ pub enum Step {
 }
 
 impl Step {
+    #[allow(clippy::fn_params_excessive_bools, reason = "this is where a condition becomes an enum")]
     pub fn more_if(has_more: bool) -> Self {
         if has_more { Self::More } else { Self::Idle }
     }
@@ -33,7 +34,9 @@ impl From<()> for Step {
 
 /// Wakes a [`Task`] before its period is over.
 #[derive(Clone, Default)]
-pub struct Notifier(Arc<Shared>);
+pub struct Notifier {
+    shared: Arc<Shared>,
+}
 
 #[derive(Default)]
 struct Shared {
@@ -49,19 +52,19 @@ struct Signals {
 
 impl Notifier {
     pub fn notify(&self) {
-        self.0.signals.lock().notified = true;
-        self.0.changed.notify_one();
+        self.shared.signals.lock().notified = true;
+        self.shared.changed.notify_one();
     }
 
     fn stop(&self) {
-        self.0.signals.lock().stopping = true;
-        self.0.changed.notify_one();
+        self.shared.signals.lock().stopping = true;
+        self.shared.changed.notify_one();
     }
 
     /// Waits for a notification or for `period`. Returns false once the task should end.
     fn wait(&self, period: Duration) -> bool {
-        let mut signals = self.0.signals.lock();
-        self.0.changed.wait_while_for(&mut signals, |signals| !signals.notified && !signals.stopping, period);
+        let mut signals = self.shared.signals.lock();
+        self.shared.changed.wait_while_for(&mut signals, |signals| !signals.notified && !signals.stopping, period);
         signals.notified = false;
         !signals.stopping
     }

@@ -3,7 +3,7 @@
 use super::file::File;
 use crate::base::address::Address;
 use crate::base::fuzzing;
-use crate::base::text::{explain_toml, steers};
+use crate::base::text::{explain_toml, is_terminal_control};
 
 #[test]
 fn addresses() {
@@ -33,7 +33,10 @@ fn settings_files() {
         let text = String::from_utf8_lossy(bytes);
         let Err(error) = toml::from_str::<File>(&text) else { return true };
         let message = fuzzing::bounded(bytes, || explain_toml(&text, &error));
-        assert!(!message.contains(CREDENTIALS) && !message.contains(|c| steers(c) && c != '\n'), "{message:?}");
+        assert!(
+            !message.contains(CREDENTIALS) && !message.contains(|c| is_terminal_control(c) && c != '\n'),
+            "{message:?}"
+        );
         assert!(message.len() < 8 << 10, "the message has {} bytes", message.len());
         false
     });
