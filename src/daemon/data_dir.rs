@@ -11,30 +11,38 @@ use std::{env, io};
 const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "buildyard data format ";
 
-/// systemd's state folder, else the user's XDG data folder.
+/// The folder for data if none is named: systemd's state folder, else `name` in the user's XDG data folder.
 pub fn default_folder(name: &str) -> Option<PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let state = variable("STATE_DIRECTORY").and_then(|list| env::split_paths(&list).next());
-    let data_home = || variable("XDG_DATA_HOME").or_else(|| Some(env::home_dir()?.join(".local/share")));
-    state.or_else(|| Some(data_home()?.join(name)))
+    if let Some(state_folders) = variable("STATE_DIRECTORY") {
+        return env::split_paths(&state_folders).next();
+    }
+    let data_home = match variable("XDG_DATA_HOME") {
+        Some(path) => path,
+        None => env::home_dir()?.join(".local/share"),
+    };
+    Some(data_home.join(name))
 }
 
 pub fn admin_socket(data_dir: &Path) -> PathBuf {
     data_dir.join("admin.sock")
 }
 
-/// No other daemon can open the folder while this exists.
+/// A data folder that we hold the lock on. No other daemon can open it while this exists.
 pub struct DataDir {
     path: PathBuf,
     _lock: File,
 }
 
 impl DataDir {
+    /// Locks the folder and checks its format. It is created if need be.
     pub fn open(path: &Path) -> Result<Self> {
         let data_dir = Self::lock(path)?;
-        data_dir.check_format().map(|()| data_dir)
+        data_dir.check_format()?;
+        Ok(data_dir)
     }
 
+    /// Like [`Self::open`], but only for a folder that has a format already.
     pub fn open_existing(path: &Path) -> Result<Self> {
         let format = path.join("FORMAT");
         format
@@ -44,12 +52,12 @@ impl DataDir {
         Self::open(path)
     }
 
-    /// A folder that has no format yet gets ours.
+    /// Fails unless we know the folder's format. A folder that has no format yet gets ours.
     pub fn check_format(&self) -> Result<()> {
         check_format(&self.path).with_context(|| format!("cannot use the data folder {}", self.path.display()))
     }
 
-    /// It is created if need be, and left empty.
+    /// Locks the folder. It is created if need be, and left empty.
     pub fn lock(path: &Path) -> Result<Self> {
         let open = || {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
@@ -71,14 +79,14 @@ impl DataDir {
 
 fn check_format(folder: &Path) -> Result<()> {
     let path = folder.join("FORMAT");
-    let text = match fs::read(&path) {
-        Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+    let bytes = match fs::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             files::replace(&path, |file| writeln!(file, "{FORMAT_PREFIX}{FORMAT}"))?;
             return Ok(files::sync_folder(folder)?);
         }
-        Err(error) => return Ok(Err(error).at(&path)?),
+        outcome => outcome.at(&path)?,
     };
+    let text = String::from_utf8_lossy(&bytes);
     let found = text.trim().strip_prefix(FORMAT_PREFIX).and_then(|number| number.parse::<u32>().ok());
     let found =
         found.filter(|&found| found > 0).with_context(|| format!("its FORMAT file is not ours: {}", quote(&text)))?;

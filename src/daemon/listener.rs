@@ -1,7 +1,8 @@
-//! Listening sockets.
+//! Listening sockets: those that we bind, and those that systemd passes.
 
 use super::systemd::PassedSocket;
 use crate::base::address::Address;
+use crate::base::connection::connect_unix;
 use crate::base::files::with_short_path;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, Permissions};
@@ -14,60 +15,63 @@ use tokio::net::{TcpListener, TcpSocket, UnixListener};
 /// Bazel opens up to 100 connections at once, and so may each of a team.
 const BACKLOG: u32 = 4096;
 
+/// A socket that is bound and listens.
 pub enum Listener {
     Tcp { socket: TcpListener, address: SocketAddr, is_tls: bool },
     Unix { socket: UnixListener, path: PathBuf, is_admin: bool, _file: Option<SocketFile> },
 }
 
-/// One that we made, and remove on drop.
+/// The file of a Unix socket that we made, which is removed on drop.
 pub struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // One that stays is replaced at the next start.
+        // A file that stays is replaced at the next start.
         let _ = fs::remove_file(&self.0);
     }
 }
 
-/// The sockets that systemd passed, and one for each address that is not among those.
+/// Returns a listener for each address, and then the other sockets that systemd passed. An address is bound only if
+/// systemd passed no socket for it. Without addresses and passed sockets, the default address is bound.
 pub fn open(addresses: Option<&[Address]>, passed: Vec<PassedSocket>) -> Result<Vec<Listener>> {
     let default = [Address::default()];
     let addresses = addresses.unwrap_or(if passed.is_empty() { &default } else { &[] });
     let mut passed = passed.into_iter().map(Listener::adopt).collect::<io::Result<Vec<_>>>()?;
     let mut listeners = Vec::new();
     for wanted in addresses {
-        let failed = || format!("cannot listen on {wanted}");
-        let listener = match wanted {
-            Address::Unix(path) => {
-                let wanted = Address::Unix(std::path::absolute(path)?);
-                let found = passed.extract_if(.., |listener| listener.address() == wanted).next();
-                found.map_or_else(|| Listener::bind_unix(&std::path::absolute(path)?, false), Ok)?
-            }
-            Address::Tcp { host, port, is_tls } => {
-                let found = (host.as_str(), *port).to_socket_addrs().with_context(failed)?;
-                let address =
-                    found.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("{host} has no address"))?;
-                // systemd takes a bare port for [::].
-                let is_same = |other: &SocketAddr| {
-                    other.port() == address.port()
-                        && (other.ip() == address.ip() || other.ip().is_unspecified() && address.ip().is_unspecified())
-                };
-                match passed
-                    .extract_if(.., |listener| matches!(listener, Listener::Tcp { address, .. } if is_same(address)))
-                    .next()
-                {
-                    Some(Listener::Tcp { socket, address, is_tls: is_named_tls }) => {
-                        Listener::Tcp { socket, address, is_tls: *is_tls || is_named_tls }
-                    }
-                    _ => bind_tcp(address, *is_tls)
-                        .with_context(|| failed() + " (choose another address with --listen)")?,
-                }
-            }
-        };
-        listeners.push(listener);
+        listeners.push(match wanted {
+            Address::Unix(path) => open_unix(&std::path::absolute(path)?, &mut passed)?,
+            Address::Tcp { host, port, .. } => open_tcp(wanted, host, *port, &mut passed)?,
+        });
     }
     listeners.append(&mut passed);
     Ok(listeners)
+}
+
+/// Takes the socket at `path` out of `passed`, or else binds it.
+fn open_unix(path: &Path, passed: &mut Vec<Listener>) -> Result<Listener> {
+    let wanted = Address::Unix(path.into());
+    if let Some(index) = passed.iter().position(|listener| listener.address() == wanted) {
+        return Ok(passed.remove(index));
+    }
+    let socket = bind_unix(path)?;
+    Ok(Listener::Unix { socket, path: path.into(), is_admin: false, _file: Some(SocketFile(path.into())) })
+}
+
+/// Takes the socket for `wanted`, which has this host and port, out of `passed`, or else binds it.
+fn open_tcp(wanted: &Address, host: &str, port: u16, passed: &mut Vec<Listener>) -> Result<Listener> {
+    let failure = || format!("cannot listen on {wanted}");
+    let resolved = (host, port).to_socket_addrs().with_context(failure)?;
+    let address = resolved.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("{host} has no address"))?;
+    if let Some(index) = passed.iter().position(|listener| listener.is_bound_to(address)) {
+        let mut listener = passed.remove(index);
+        if let Listener::Tcp { is_tls, .. } = &mut listener {
+            *is_tls |= wanted.is_tls();
+        }
+        return Ok(listener);
+    }
+    let socket = bind_tcp(address).with_context(|| failure() + " (choose another address with --listen)")?;
+    Ok(Listener::Tcp { address: socket.local_addr()?, socket, is_tls: wanted.is_tls() })
 }
 
 impl Listener {
@@ -85,27 +89,19 @@ impl Listener {
         })
     }
 
-    /// For our own user alone, and root.
+    /// Binds the admin socket, which is for our own user and root alone.
     pub fn bind_admin(path: &Path) -> Result<Self> {
-        let listener = Self::bind_unix(path, true)?;
+        let socket = bind_unix(path)?;
+        let file = SocketFile(path.into());
         fs::set_permissions(path, Permissions::from_mode(0o600)).with_context(|| path.display().to_string())?;
-        Ok(listener)
+        Ok(Self::Unix { socket, path: path.into(), is_admin: true, _file: Some(file) })
     }
 
-    fn bind_unix(path: &Path, is_admin: bool) -> Result<Self> {
-        let bind = || {
-            if let Ok(existing) = fs::symlink_metadata(path) {
-                ensure!(existing.file_type().is_socket(), "there is a file of that name");
-                match with_short_path(path, |path| std::os::unix::net::UnixStream::connect(path)) {
-                    // Left behind by a process that was killed.
-                    Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-                    _ => bail!("another process is listening there"),
-                }
-            }
-            Ok(with_short_path(path, |path| UnixListener::bind(path))?)
-        };
-        let socket = bind().with_context(|| format!("cannot listen on unix:{}", path.display()))?;
-        Ok(Self::Unix { socket, path: path.into(), is_admin, _file: Some(SocketFile(path.into())) })
+    fn is_bound_to(&self, wanted: SocketAddr) -> bool {
+        let Self::Tcp { address, .. } = self else { return false };
+        // systemd takes a bare port for [::], which stands for 0.0.0.0 too.
+        let are_both_wildcards = address.ip().is_unspecified() && wanted.ip().is_unspecified();
+        address.port() == wanted.port() && (address.ip() == wanted.ip() || are_both_wildcards)
     }
 
     pub fn address(&self) -> Address {
@@ -117,9 +113,12 @@ impl Listener {
         }
     }
 
-    /// Whether only this machine can reach it.
+    /// Whether only this machine can reach the listener.
     pub fn is_local(&self) -> bool {
-        !matches!(self, Self::Tcp { address, .. } if !address.ip().to_canonical().is_loopback())
+        match self {
+            Self::Tcp { address, .. } => address.ip().to_canonical().is_loopback(),
+            Self::Unix { .. } => true,
+        }
     }
 
     pub fn is_tls(&self) -> bool {
@@ -127,9 +126,25 @@ impl Listener {
     }
 }
 
-fn bind_tcp(address: SocketAddr, is_tls: bool) -> io::Result<Listener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
-    Ok(Listener::Tcp { address: socket.local_addr()?, socket: socket.listen(BACKLOG)?, is_tls })
+    socket.listen(BACKLOG)
+}
+
+fn bind_unix(path: &Path) -> Result<UnixListener> {
+    let failure = || format!("cannot listen on unix:{}", path.display());
+    remove_stale_socket(path).with_context(failure)?;
+    with_short_path(path, |path| UnixListener::bind(path)).with_context(failure)
+}
+
+/// Removes the socket that a process which was killed has left at `path`. Anything else there is an error.
+fn remove_stale_socket(path: &Path) -> Result<()> {
+    let Ok(existing) = fs::symlink_metadata(path) else { return Ok(()) };
+    ensure!(existing.file_type().is_socket(), "there is a file of that name");
+    match connect_unix(path) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Ok(fs::remove_file(path)?),
+        _ => bail!("another process is listening there"),
+    }
 }

@@ -13,56 +13,75 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// The log grows here, and gets its name when it is whole.
-const RESTORING: &str = "log.unfinished";
+/// The folder in which a restored log grows. It gets its usual name when it is whole.
+const UNFINISHED_LOG: &str = "log.unfinished";
 const ADVICE: &str = "only a backup can bring that back";
 
-/// Takes the name of a step, and how much of how much is done.
-pub type Steps<'a> = &'a dyn Fn(&'static str, u64, u64);
+/// Takes the name of a step, how much of it is done, and how much there is in all.
+pub type ReportProgress<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 fn views() -> Vec<Box<dyn log::View>> {
     // Nothing expires here; the daemon's settings decide that.
     super::opening::views(Duration::MAX, Duration::MAX)
 }
 
-/// Files of root's would be closed to the daemon. This must run before there are other threads.
+/// Makes a process of root's that of the folder's owner, because files of root's would be closed to the daemon. This
+/// must run before there are other threads.
 fn become_owner(folder: &Path) -> Result<()> {
-    let Some(owner) = folder.metadata().ok().filter(|owner| rustix::process::geteuid().is_root() && owner.uid() != 0)
-    else {
+    let Ok(metadata) = folder.metadata() else { return Ok(()) };
+    if !rustix::process::geteuid().is_root() || metadata.uid() == 0 {
         return Ok(());
-    };
-    let (user, group) = (Uid::from_raw(owner.uid()), Gid::from_raw(owner.gid()));
-    rustix::thread::set_thread_groups(&[])
-        .and_then(|()| rustix::thread::set_thread_res_gid(group, group, group))
-        .and_then(|()| rustix::thread::set_thread_res_uid(user, user, user))
-        .with_context(|| format!("cannot become the owner of {}", folder.display()))
+    }
+    let user = Uid::from_raw(metadata.uid());
+    let group = Gid::from_raw(metadata.gid());
+    let failure = || format!("cannot become the owner of {}", folder.display());
+    rustix::thread::set_thread_groups(&[]).with_context(failure)?;
+    rustix::thread::set_thread_res_gid(group, group, group).with_context(failure)?;
+    rustix::thread::set_thread_res_uid(user, user, user).with_context(failure)
 }
 
-/// Returns the number of events.
-pub fn restore(backup: impl BufRead, folder: &Path, steps: Steps<'_>) -> Result<u64> {
+/// Makes `folder` a data folder with the content of `backup`, and returns the number of events. After a failure it
+/// removes what it has made.
+pub fn restore(backup: impl BufRead, folder: &Path, report: ReportProgress<'_>) -> Result<u64> {
     become_owner(folder)?;
-    let created: Vec<_> = folder.ancestors().take_while(|path| !path.exists() && *path != Path::new("")).collect();
+    let is_missing = |path: &&Path| !path.exists() && *path != Path::new("");
+    let new_folders: Vec<_> = folder.ancestors().take_while(is_missing).collect();
     let data_dir = DataDir::lock(folder)?;
-    let names = std::fs::read_dir(folder)?.flatten().map(|entry| entry.file_name());
-    ensure!(
-        names.into_iter().all(|name| name == "lost+found" || name == RESTORING),
-        "{} is not empty, and a restore replaces nothing; move it away, or name a new folder",
-        folder.display()
-    );
-    let unfinished = data_dir.path().join(RESTORING);
-    let fill = || {
-        files::remove_tree(&unfinished)?;
-        let events = log::Store::restore(&unfinished, backup)?
-            .finish(views(), &|done, total| steps("Building the indices", done, total))?;
-        std::fs::rename(&unfinished, data_dir.path().join("log"))?;
-        data_dir.check_format().map(|()| events)
-    };
-    fill().inspect_err(|_| {
-        let _ = files::remove_tree(&unfinished);
-        created.iter().for_each(|path| _ = std::fs::remove_dir(path));
-    })
+    for entry in std::fs::read_dir(folder)?.flatten() {
+        ensure!(
+            entry.file_name() == "lost+found" || entry.file_name() == UNFINISHED_LOG,
+            "{} is not empty, and a restore replaces nothing; move it away, or name a new folder",
+            folder.display()
+        );
+    }
+    let outcome = restore_log(backup, &data_dir, report);
+    if outcome.is_err() {
+        let _ = files::remove_tree(&data_dir.path().join(UNFINISHED_LOG));
+        for path in new_folders {
+            let _ = std::fs::remove_dir(path);
+        }
+    }
+    outcome
 }
 
+fn restore_log(backup: impl BufRead, data_dir: &DataDir, report: ReportProgress<'_>) -> Result<u64> {
+    let unfinished = data_dir.path().join(UNFINISHED_LOG);
+    files::remove_tree(&unfinished)?;
+    let restored = log::Store::restore(&unfinished, backup)?;
+    let events = restored.finish(views(), &|done, total| report("Building the indices", done, total))?;
+    std::fs::rename(&unfinished, data_dir.path().join("log"))?;
+    data_dir.check_format()?;
+    Ok(events)
+}
+
+/// What `check` does about the damage that it finds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum CheckMode {
+    ReportOnly,
+    Repair,
+}
+
+/// What `check` has looked at and found. Each list has one line for each fault.
 #[derive(Default, serde::Serialize)]
 pub struct Findings {
     pub cache_records: u64,
@@ -72,54 +91,66 @@ pub struct Findings {
     pub unrepairable: Vec<String>,
 }
 
-pub fn check(folder: &Path, repair: bool, steps: Steps<'_>) -> Result<Findings> {
+/// Verifies the cache, the log and the SQL file of the data folder `folder`.
+pub fn check(folder: &Path, mode: CheckMode, report: ReportProgress<'_>) -> Result<Findings> {
     become_owner(folder)?;
     super::runtime::raise_open_file_limit();
-    let (data_dir, mut findings) = (DataDir::open_existing(folder)?, Findings::default());
-    let [cache_folder, log_folder, sql_folder] = ["cache", "log", "sql"].map(|name| data_dir.path().join(name));
-
-    let cache = blobs::Checked::open(&cache_folder, &|done, total| steps("Checking the cache", done, total))
-        .context("cannot read the cache")?;
-    findings.cache_records = cache.records;
-    findings.repairable.extend(
-        cache.damaged.iter().map(|file| format!("{} is damaged in {} place(s)", file.path.display(), file.count)),
-    );
-    if repair && !cache.damaged.is_empty() {
-        cache.repair(&cache_folder, Clock::system()).context("cannot repair the cache")?;
-    }
-
-    // A worker's folder has none.
+    let data_dir = DataDir::open_existing(folder)?;
+    let mut findings = Findings::default();
+    check_cache(&data_dir.path().join("cache"), mode, report, &mut findings)?;
+    let log_folder = data_dir.path().join("log");
+    // A worker's folder has no log.
     if log_folder.exists() {
-        match log::Checked::open(&log_folder, views(), &|done, total| steps("Checking the log", done, total)) {
-            Ok(log) => {
-                findings.events = log.events;
-                findings.unrepairable.extend(
-                    (log.damaged > 0).then(|| format!("{} event(s) of the log are damaged; {ADVICE}", log.damaged)),
-                );
-                findings.repairable.extend(
-                    (log.stale_keys > 0)
-                        .then(|| format!("{} key(s) of the indices do not match the log", log.stale_keys)),
-                );
-                if repair {
-                    log.rebuild_indices(&|done, total| steps("Rebuilding the indices", done, total))
-                        .context("cannot rebuild the indices")?;
-                }
-            }
-            Err(error @ (log::Error::Database(_) | log::Error::Damaged(_))) => {
-                findings.unrepairable.push(format!("{error}; {ADVICE}"))
-            }
-            Err(error) => return Err(error).context("cannot read the log"),
-        }
+        check_log(&log_folder, mode, report, &mut findings)?;
     }
 
+    let sql_folder = data_dir.path().join("sql");
     let sql = history::check_sql(&sql_folder);
-    findings.repairable.extend(sql.as_ref().err().map(|why| format!("the SQL file is damaged: {why}")));
-    if repair {
-        // Beside a damaged log it may be the only copy of some events.
+    if let Err(why) = &sql {
+        findings.repairable.push(format!("the SQL file is damaged: {why}"));
+    }
+    if mode == CheckMode::Repair {
+        // Beside a damaged log, a sound SQL file may be the only copy of some events.
         if findings.unrepairable.is_empty() || sql.is_err() {
             files::remove_tree(&sql_folder)?;
         }
         findings.repaired = std::mem::take(&mut findings.repairable);
     }
     Ok(findings)
+}
+
+fn check_cache(folder: &Path, mode: CheckMode, report: ReportProgress<'_>, findings: &mut Findings) -> Result<()> {
+    let cache = blobs::Checked::open(folder, &|done, total| report("Checking the cache", done, total))
+        .context("cannot read the cache")?;
+    findings.cache_records = cache.records;
+    for file in &cache.damaged {
+        findings.repairable.push(format!("{} is damaged in {} place(s)", file.path.display(), file.count));
+    }
+    if mode == CheckMode::Repair && !cache.damaged.is_empty() {
+        cache.repair(folder, Clock::system()).context("cannot repair the cache")?;
+    }
+    Ok(())
+}
+
+fn check_log(folder: &Path, mode: CheckMode, report: ReportProgress<'_>, findings: &mut Findings) -> Result<()> {
+    let log = match log::Checked::open(folder, views(), &|done, total| report("Checking the log", done, total)) {
+        Ok(log) => log,
+        Err(error @ (log::Error::Database(_) | log::Error::Damaged(_))) => {
+            findings.unrepairable.push(format!("{error}; {ADVICE}"));
+            return Ok(());
+        }
+        Err(error) => return Err(error).context("cannot read the log"),
+    };
+    findings.events = log.events;
+    if log.damaged > 0 {
+        findings.unrepairable.push(format!("{} event(s) of the log are damaged; {ADVICE}", log.damaged));
+    }
+    if log.stale_keys > 0 {
+        findings.repairable.push(format!("{} key(s) of the indices do not match the log", log.stale_keys));
+    }
+    if mode == CheckMode::Repair {
+        log.rebuild_indices(&|done, total| report("Rebuilding the indices", done, total))
+            .context("cannot rebuild the indices")?;
+    }
+    Ok(())
 }
