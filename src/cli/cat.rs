@@ -1,4 +1,6 @@
-use super::client::Target;
+//! `cat`: writes a blob to standard output.
+
+use super::client::ClientFlags;
 use crate::cache::Digest;
 use crate::proto::bytestream::{ReadRequest, byte_stream_client::ByteStreamClient};
 use anyhow::Result;
@@ -10,12 +12,12 @@ pub struct Arguments {
     #[arg(value_name = "HASH/SIZE")]
     digest: Digest,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
-pub async fn run(Arguments { digest, target }: Arguments) -> Result<()> {
-    let resource_name = format!("{}blobs/{digest}", target.instance().prefix());
-    let mut client = ByteStreamClient::new(target.connect().await?);
+pub async fn run(Arguments { digest, client_flags }: Arguments) -> Result<()> {
+    let resource_name = format!("{}blobs/{digest}", client_flags.instance().prefix());
+    let mut client = ByteStreamClient::new(client_flags.connect().await?);
     let mut pieces = client.read(ReadRequest { resource_name, ..Default::default() }).await?.into_inner();
     let mut out = std::io::stdout().lock();
     while let Some(piece) = pieces.message().await? {

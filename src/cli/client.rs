@@ -1,5 +1,6 @@
 //! Finding the daemon and connecting to it.
 
+use super::output::Format;
 use crate::base::address::{self, Address};
 use crate::base::connection::{Connection, Connector, Credentials, ServerKind, connect_unix};
 use crate::base::files;
@@ -13,9 +14,10 @@ use std::path::{Path, PathBuf};
 
 const SYSTEM_DATA_DIR: &str = "/var/lib/buildyard";
 
+/// The flags that all clients of the daemon share.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
-pub struct Target {
+pub struct ClientFlags {
     /// HOST:PORT, grpcs://HOST:PORT or unix:PATH [default: the local daemon's admin socket, else 127.0.0.1:8980]
     #[arg(global = true, long, value_name = "ADDR", env = "BUILDYARD_SERVER", hide_env_values = true, value_parser = address::Parser)]
     pub server: Option<Address>,
@@ -57,7 +59,7 @@ fn read_token_file(path: &Path) -> Result<String> {
     Ok(text)
 }
 
-impl Target {
+impl ClientFlags {
     pub fn instance(&self) -> Instance {
         self.instance.clone().unwrap_or_default()
     }
@@ -65,6 +67,10 @@ impl Target {
     /// The instance name if one was given, for commands that otherwise cover all instances.
     pub fn named_instance(&self) -> Option<String> {
         self.instance.as_ref().map(|instance| instance.as_str().into())
+    }
+
+    pub fn format(&self) -> Format {
+        if self.json { Format::Json } else { Format::Text }
     }
 
     pub fn address(&self) -> Address {

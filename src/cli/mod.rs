@@ -1,29 +1,34 @@
 //! The command line. A command that needs a daemon is a client of its API.
+//!
+//! This file lists the commands and reports their errors. Each command or group of commands has a module with its
+//! arguments and its code; the doc comments on arguments are the text of `--help`. They share `client`, which finds the
+//! daemon, `signals`, and `output`, `table` and `progress`, which write to the user.
 
 mod cat;
 mod client;
 mod maintenance;
 mod operations;
+mod output;
 mod partitions;
 mod progress;
 mod queue;
 mod reports;
 mod results;
 mod setup;
+mod signals;
 mod status;
 mod table;
 mod tokens;
 mod why;
 
-use crate::base::text::{is_terminal_control, printable};
+use crate::base::text::printable;
 use crate::daemon::{self, settings};
 use crate::execution::sandbox;
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 
 /// A remote build cache and executor for Bazel and its relatives, in one daemon that needs no configuration.
 #[derive(Parser)]
@@ -42,7 +47,7 @@ enum Command {
         #[command(flatten)]
         flags: settings::worker::Flags,
         #[command(flatten)]
-        target: client::Target,
+        client_flags: client::ClientFlags,
     },
     /// Show how the daemon is doing
     Status(status::Arguments),
@@ -90,17 +95,34 @@ enum Command {
     Manual {
         /// It is made if need be
         #[arg(value_name = "DIR")]
-        folder: std::path::PathBuf,
+        folder: PathBuf,
     },
     #[command(name = sandbox::KEEPER_COMMAND, hide = true)]
     Keeper,
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let Err(error) = run(Arguments::parse().command) else { return ExitCode::SUCCESS };
+    // A reader such as `head` has seen enough.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let message = match daemon_status(&error) {
+        Some(status) => format!("{}{}", status.message(), hint(status)),
+        None => format!("{error:#}"),
+    };
+    let lines: Vec<_> = message.lines().map(printable).collect();
+    let _ = writeln!(io::stderr(), "buildyard: {}", lines.join("\n"));
+    ExitCode::FAILURE
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
         Command::Serve(flags) => daemon::run(flags),
-        Command::Worker { flags, target } => settings::worker::Settings::load(flags, target.secret_files())
-            .and_then(|settings| daemon::worker::run(settings, target.instance(), || target.connect_lazily())),
+        Command::Worker { flags, client_flags } => {
+            let settings = settings::worker::Settings::load(flags, client_flags.secret_files())?;
+            daemon::worker::run(settings, client_flags.instance(), || client_flags.connect_lazily())
+        }
         Command::Keeper => sandbox::keep().map_err(Into::into),
         Command::Status(arguments) => as_client(status::run(arguments)),
         Command::Setup(arguments) => as_client(setup::run(arguments)),
@@ -120,82 +142,51 @@ pub fn main() -> ExitCode {
         Command::Backup(arguments) => as_client(maintenance::backup(arguments)),
         Command::Restore(arguments) => maintenance::restore(arguments),
         Command::Check(arguments) => maintenance::check(arguments),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "buildyard", &mut script);
-            print(&String::from_utf8_lossy(&script))
+        Command::Completions { shell } => print_completions(shell),
+        Command::Manual { folder } => {
+            write_manual(&folder).with_context(|| format!("cannot write to {}", folder.display()))
         }
-        Command::Manual { folder } => std::fs::create_dir_all(&folder)
-            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
-            .with_context(|| format!("cannot write to {}", folder.display())),
-    };
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
-    // A reader such as `head` has seen enough.
-    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
     }
-    let remote = || match error.downcast_ref() {
+}
+
+/// Runs an async command on this thread.
+fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(command)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "buildyard", &mut script);
+    output::print(&String::from_utf8_lossy(&script))
+}
+
+fn write_manual(folder: &Path) -> io::Result<()> {
+    std::fs::create_dir_all(folder)?;
+    clap_mangen::generate_to(Arguments::command(), folder)
+}
+
+/// The status of the failed call that `error` stands for, if it is one.
+fn daemon_status(error: &anyhow::Error) -> Option<&tonic::Status> {
+    if let Some(status) = error.downcast_ref() {
+        return Some(status);
+    }
+    match error.downcast_ref() {
         Some(crate::partitions::Error::Daemon(status)) => Some(status),
         _ => None,
-    };
-    let message = match error.downcast_ref::<tonic::Status>().or_else(remote) {
-        Some(status) => format!("{}{}", status.message(), hint(status)),
-        None => format!("{error:#}"),
-    };
-    let lines: Vec<_> = message.lines().map(printable).collect();
-    let _ = writeln!(io::stderr(), "buildyard: {}", lines.join("\n"));
-    ExitCode::FAILURE
+    }
 }
 
+/// What the user may try after a call has failed with `status`, for the end of its message.
 fn hint(status: &tonic::Status) -> &'static str {
-    match status.code() {
-        tonic::Code::Unauthenticated => "; commands take a token from BUILDYARD_TOKEN or --token-file",
-        // What a TLS listener makes of plain HTTP/2.
-        _ if ["h2 protocol error", "transport error"].iter().any(|start| status.message().starts_with(start)) => {
-            "; the daemon has gone, or this is a TLS listener and needs --server grpcs://HOST:PORT"
-        }
-        _ => "",
+    if status.code() == tonic::Code::Unauthenticated {
+        return "; commands take a token from BUILDYARD_TOKEN or --token-file";
     }
-}
-
-fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
-}
-
-/// From now on SIGINT, SIGTERM and SIGHUP only cancel this.
-fn stop_signal() -> Result<CancellationToken> {
-    let stop = CancellationToken::new();
-    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
-        let (mut signal, stop) = (signal(kind)?, stop.clone());
-        tokio::spawn(async move { signal.recv().await.inspect(|()| stop.cancel()) });
+    // These are what a TLS listener makes of plain HTTP/2.
+    if ["h2 protocol error", "transport error"].iter().any(|start| status.message().starts_with(start)) {
+        return "; the daemon has gone, or this is a TLS listener and needs --server grpcs://HOST:PORT";
     }
-    Ok(stop)
-}
-
-/// Unlike `println!`, this does not panic on a closed pipe.
-fn print(text: &str) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{}", text.trim_end_matches('\n'))?)
-}
-
-fn warn(text: &str) {
-    let _ = writeln!(io::stderr(), "buildyard: warning: {}", printable(text));
-}
-
-/// JSON itself escapes only the first 32 control characters. The rest can stand nowhere but in strings.
-fn harmless(json: String) -> String {
-    let is_left = |c| c > '~' && is_terminal_control(c);
-    if !json.contains(is_left) {
-        return json;
-    }
-    json.chars().map(|c| if is_left(c) { format!("\\u{:04x}", c as u32) } else { c.into() }).collect()
-}
-
-fn json_line(value: &impl serde::Serialize) -> Result<String> {
-    Ok(harmless(serde_json::to_string(value)?))
-}
-
-fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(&harmless(serde_json::to_string_pretty(value)?))
+    ""
 }
 
 #[cfg(test)]
@@ -210,7 +201,7 @@ mod tests {
             for argument in command.get_arguments() {
                 assert!(argument.get_help().is_some(), "{command}: {}", argument.get_id());
             }
-            commands.extend(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned());
+            commands.extend(command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set()).cloned());
         }
     }
 }

@@ -1,7 +1,7 @@
-//! `ls` and `get`.
+//! `ls`, `get` and `cancel`: the clients of `google.longrunning.Operations`.
 
-use super::client::Target;
-use super::{print, print_json};
+use super::client::ClientFlags;
+use super::output::{outline, print, print_json};
 use crate::base::text::printable;
 use crate::proto::longrunning::{
     CancelOperationRequest, GetOperationRequest, ListOperationsRequest, Operation, operation,
@@ -9,10 +9,12 @@ use crate::proto::longrunning::{
 };
 use crate::proto::resourceusage::{MonetaryResourceUsage, PosixResourceUsage};
 use crate::proto::{self, reapi};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use prost::Message;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tonic::metadata::BinaryMetadataValue;
+
+const PAGE_SIZE: i32 = 100;
 
 #[derive(clap::Args)]
 pub struct ListArguments {
@@ -23,7 +25,7 @@ pub struct ListArguments {
     #[arg(long)]
     filter: Option<String>,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
 #[derive(clap::Args)]
@@ -32,95 +34,103 @@ pub struct GetArguments {
     #[arg(required = true, value_name = "NAME")]
     names: Vec<String>,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
-pub async fn list(ListArguments { name, filter, target }: ListArguments) -> Result<()> {
-    let (filter, prefix) = (filter.unwrap_or_default(), target.instance().prefix());
-    let suited = match filter.split('=').next().unwrap_or_default() {
+/// The name of the list that `filter` can be applied to. Without a filter it is that of the list of all lists.
+fn list_for_filter(filter: &str) -> &'static str {
+    match filter.split('=').next().unwrap_or_default() {
         "" => "",
         "toolInvocationId" | "status" => "executions",
         "correlatedInvocationId" | "correlatedInvocationsId" => "toolInvocations",
         _ => "correlatedInvocations",
-    };
-    let name = name.unwrap_or(suited.into());
+    }
+}
+
+pub async fn list(ListArguments { name, filter, client_flags }: ListArguments) -> Result<()> {
+    let filter = filter.unwrap_or_default();
+    let name = name.unwrap_or(list_for_filter(&filter).into());
+    let prefix = client_flags.instance().prefix();
     let name = if name.starts_with(&prefix) { name } else { prefix + &name };
-    let mut client = OperationsClient::new(target.connect().await?);
-    let (mut request, mut all) =
-        (ListOperationsRequest { name, filter, page_size: 100, ..Default::default() }, Vec::new());
+    let mut client = OperationsClient::new(client_flags.connect().await?);
+    let mut request = ListOperationsRequest { name, filter, page_size: PAGE_SIZE, ..Default::default() };
+    let mut json_entries = Vec::new();
     loop {
         let page = client.list_operations(request.clone()).await?.into_inner();
-        if target.json {
-            all.extend(page.operations.iter().map(|operation| json!({ "name": operation.name })));
-        } else {
-            page.operations.iter().try_for_each(|operation| print(&printable(&operation.name)))?;
+        for operation in page.operations {
+            if client_flags.json {
+                json_entries.push(json!({ "name": operation.name }));
+            } else {
+                print(&printable(&operation.name))?;
+            }
         }
         if page.next_page_token.is_empty() {
-            return if target.json { print_json(&all) } else { Ok(()) };
+            break;
         }
         request.page_token = page.next_page_token;
     }
+    if client_flags.json {
+        print_json(&json_entries)?;
+    }
+    Ok(())
 }
 
-pub async fn cancel(GetArguments { names, target }: GetArguments) -> Result<()> {
-    let (mut client, mut failures) = (OperationsClient::new(target.connect().await?), Vec::new());
+/// Cancels each execution. One that cannot be cancelled fails the command, but only after the others were tried.
+pub async fn cancel(GetArguments { names, client_flags }: GetArguments) -> Result<()> {
+    let mut client = OperationsClient::new(client_flags.connect().await?);
     let tool_details = Some(reapi::ToolDetails { tool_name: "buildyard".into(), ..Default::default() });
     let metadata = reapi::RequestMetadata { tool_details, ..Default::default() }.encode_to_vec();
+    let mut failures = Vec::new();
     for name in names {
         let mut request = tonic::Request::new(CancelOperationRequest { name });
         request.metadata_mut().insert_bin(proto::REQUEST_METADATA_HEADER, BinaryMetadataValue::from_bytes(&metadata));
-        let outcome = client.cancel_operation(request).await;
-        failures.extend(outcome.err().map(|status| status.message().to_owned()));
+        if let Err(status) = client.cancel_operation(request).await {
+            failures.push(status.message().to_owned());
+        }
     }
-    anyhow::ensure!(failures.is_empty(), failures.join("\n"));
+    ensure!(failures.is_empty(), failures.join("\n"));
     Ok(())
 }
 
-/// A name that is not found fails the command, but only after the others are shown.
-pub async fn get(GetArguments { names, target }: GetArguments) -> Result<()> {
-    let mut client = OperationsClient::new(target.connect().await?).max_decoding_message_size(usize::MAX);
-    let (mut found, mut failures) = (Vec::new(), Vec::new());
+/// Shows each execution. A name that is not found fails the command, but only after the others are shown.
+pub async fn get(GetArguments { names, client_flags }: GetArguments) -> Result<()> {
+    let mut client = OperationsClient::new(client_flags.connect().await?).max_decoding_message_size(usize::MAX);
+    let mut descriptions = Vec::new();
+    let mut failures = Vec::new();
     for name in names {
         match client.get_operation(GetOperationRequest { name }).await {
-            Ok(operation) => found.push(describe(operation.into_inner())?),
+            Ok(operation) => descriptions.push(describe(operation.into_inner())?),
             Err(status) => failures.push(status.message().to_owned()),
         }
     }
-    if target.json {
-        print_json(&found)?;
-    } else if !found.is_empty() {
-        print(&found.iter().map(|description| outline(description, 0)).collect::<Vec<_>>().join("\n"))?;
+    if client_flags.json {
+        print_json(&descriptions)?;
+    } else if !descriptions.is_empty() {
+        print(&descriptions.iter().map(outline).collect::<Vec<_>>().join("\n"))?;
     }
-    anyhow::ensure!(failures.is_empty(), failures.join("\n"));
+    ensure!(failures.is_empty(), failures.join("\n"));
     Ok(())
 }
 
+/// The fields that `get` shows of an execution.
 fn describe(operation: Operation) -> Result<Value> {
     let metadata = reapi::ExecuteOperationMetadata::decode(&operation.metadata.unwrap_or_default().value[..])?;
     let response = match &operation.result {
         Some(operation::Result::Response(any)) => reapi::ExecuteResponse::decode(&any.value[..])?,
         _ => Default::default(),
     };
-    let digest = |digest: &Option<reapi::Digest>| digest.as_ref().map(|it| format!("{}/{}", it.hash, it.size_bytes));
-    let time =
-        |time: Option<prost_types::Timestamp>| time.and_then(|time| time.try_normalize().ok()).map(|it| it.to_string());
-    let seconds =
-        |time: Option<prost_types::Duration>| time.map(|time| time.seconds as f64 + f64::from(time.nanos) / 1e9);
     let stage = metadata.stage().as_str_name();
-    let (run, status) = (metadata.partial_execution_metadata.unwrap_or_default(), response.status.unwrap_or_default());
+    let run = metadata.partial_execution_metadata.unwrap_or_default();
     let request: reapi::RequestMetadata = auxiliary(&run, proto::REQUEST_METADATA);
     let posix: PosixResourceUsage = auxiliary(&run, proto::POSIX_USAGE);
-    let monetary: MonetaryResourceUsage = auxiliary(&run, proto::MONETARY_USAGE);
-    let result = response.result.clone().unwrap_or_default();
-    let files = result.output_files.iter().map(|file| (file.path.clone(), json!(digest(&file.digest))));
-    let trees = result.output_directories.iter().map(|it| (format!("{}/", it.path), json!(digest(&it.tree_digest))));
-    let expenses =
-        monetary.expenses.into_iter().map(|(name, it)| (name, json!({ "currency": it.currency, "cost": it.cost })));
+    let status = response.status.unwrap_or_default();
+    let exit_code = response.result.as_ref().map(|result| result.exit_code);
+    let result = response.result.unwrap_or_default();
     Ok(json!({
         "name": operation.name,
         "done": operation.done,
         "stage": stage,
-        "action": digest(&metadata.action_digest),
+        "action": digest_text(&metadata.action_digest),
         "target": request.target_id,
         "mnemonic": request.action_mnemonic,
         "invocation_id": request.tool_invocation_id,
@@ -129,47 +139,64 @@ fn describe(operation: Operation) -> Result<Value> {
         "status": proto::code_name(status.code),
         "error": status.message,
         "message": response.message,
-        "exit_code": response.result.map(|result| result.exit_code),
+        "exit_code": exit_code,
         "cached": response.cached_result,
-        "times": {
-            "queued": time(run.queued_timestamp),
-            "worker_start": time(run.worker_start_timestamp),
-            "input_fetch_start": time(run.input_fetch_start_timestamp),
-            "input_fetch_completed": time(run.input_fetch_completed_timestamp),
-            "execution_start": time(run.execution_start_timestamp),
-            "execution_completed": time(run.execution_completed_timestamp),
-            "output_upload_start": time(run.output_upload_start_timestamp),
-            "output_upload_completed": time(run.output_upload_completed_timestamp),
-            "worker_completed": time(run.worker_completed_timestamp),
-        },
-        "user_seconds": seconds(posix.user_time),
-        "system_seconds": seconds(posix.system_time),
+        "times": times(&run),
+        "user_seconds": posix.user_time.map(seconds),
+        "system_seconds": posix.system_time.map(seconds),
         "peak_memory_bytes": Some(posix.maximum_resident_set_size).filter(|&bytes| bytes > 0),
-        "expenses": expenses.collect::<Value>(),
-        "stdout": digest(&result.stdout_digest),
-        "stderr": digest(&result.stderr_digest),
-        "outputs": files.chain(trees).collect::<Value>(),
+        "expenses": expenses(auxiliary(&run, proto::MONETARY_USAGE)),
+        "stdout": digest_text(&result.stdout_digest),
+        "stderr": digest_text(&result.stderr_digest),
+        "outputs": outputs(&result),
     }))
 }
 
+/// The auxiliary metadata of the type `name`. It is empty if it is missing or cannot be decoded.
 fn auxiliary<M: Message + Default>(run: &reapi::ExecutedActionMetadata, name: &str) -> M {
     let found = run.auxiliary_metadata.iter().find(|any| proto::type_name(&any.type_url) == name);
     found.and_then(|any| M::decode(&any.value[..]).ok()).unwrap_or_default()
 }
 
-/// An object as indented lines, without what is empty.
-pub fn outline(object: &Value, indent: usize) -> String {
-    let line = |(name, value): (&String, &Value)| {
-        let text = match value {
-            Value::Null => String::new(),
-            Value::String(text) if text.is_empty() => String::new(),
-            Value::String(text) => format!(" {}\n", printable(text)),
-            Value::Object(_) => Some(outline(value, indent + 2))
-                .filter(|it| !it.is_empty())
-                .map_or(String::new(), |it| format!("\n{it}")),
-            other => format!(" {other}\n"),
-        };
-        if text.is_empty() { text } else { format!("{:indent$}{}:{text}", "", printable(name)) }
-    };
-    object.as_object().into_iter().flatten().map(line).collect()
+fn digest_text(digest: &Option<reapi::Digest>) -> Option<String> {
+    digest.as_ref().map(|digest| format!("{}/{}", digest.hash, digest.size_bytes))
+}
+
+fn seconds(duration: prost_types::Duration) -> f64 {
+    duration.seconds as f64 + f64::from(duration.nanos) / 1e9
+}
+
+fn times(run: &reapi::ExecutedActionMetadata) -> Value {
+    let text = |time: Option<prost_types::Timestamp>| Some(time?.try_normalize().ok()?.to_string());
+    json!({
+        "queued": text(run.queued_timestamp),
+        "worker_start": text(run.worker_start_timestamp),
+        "input_fetch_start": text(run.input_fetch_start_timestamp),
+        "input_fetch_completed": text(run.input_fetch_completed_timestamp),
+        "execution_start": text(run.execution_start_timestamp),
+        "execution_completed": text(run.execution_completed_timestamp),
+        "output_upload_start": text(run.output_upload_start_timestamp),
+        "output_upload_completed": text(run.output_upload_completed_timestamp),
+        "worker_completed": text(run.worker_completed_timestamp),
+    })
+}
+
+fn expenses(usage: MonetaryResourceUsage) -> Map<String, Value> {
+    let mut expenses = Map::new();
+    for (category, expense) in usage.expenses {
+        expenses.insert(category, json!({ "currency": expense.currency, "cost": expense.cost }));
+    }
+    expenses
+}
+
+/// The digest of each output by its path. A directory's path ends in a slash.
+fn outputs(result: &reapi::ActionResult) -> Map<String, Value> {
+    let mut outputs = Map::new();
+    for file in &result.output_files {
+        outputs.insert(file.path.clone(), json!(digest_text(&file.digest)));
+    }
+    for directory in &result.output_directories {
+        outputs.insert(format!("{}/", directory.path), json!(digest_text(&directory.tree_digest)));
+    }
+    outputs
 }

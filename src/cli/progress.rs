@@ -7,40 +7,50 @@ use std::time::{Duration, Instant};
 
 const LINE_PERIOD: Duration = Duration::from_secs(5);
 
-pub struct Progress {
+/// Shows how far a long command has come. A bar is erased on drop.
+pub struct ProgressDisplay {
+    /// `None` if standard error is no terminal.
     bar: Option<ProgressBar>,
-    /// The step, and when it last had a line.
-    shown: Cell<(&'static str, Instant)>,
+    step: Cell<&'static str>,
+    /// When the latest line was written.
+    shown_at: Cell<Instant>,
 }
 
-impl Progress {
+impl ProgressDisplay {
     pub fn new() -> Self {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {eta}")
             .unwrap_or_else(|_| ProgressStyle::default_bar());
         Self {
             bar: io::stderr().is_terminal().then(|| ProgressBar::no_length().with_style(style)),
-            shown: Cell::new(("", Instant::now())),
+            step: Cell::new(""),
+            shown_at: Cell::new(Instant::now()),
         }
     }
 
     pub fn show(&self, step: &'static str, done: u64, total: u64) {
-        let ((last_step, last_time), total) = (self.shown.get(), total.max(done).max(1));
+        let total = total.max(done).max(1);
+        let is_new_step = self.step.replace(step) != step;
         match &self.bar {
-            Some(bar) if step == last_step => return bar.set_position(done),
-            Some(bar) => {
+            Some(bar) if is_new_step => {
                 bar.reset();
                 bar.set_length(total);
                 bar.set_message(step);
             }
-            None if step == last_step && last_time.elapsed() < LINE_PERIOD => return,
-            None => _ = writeln!(io::stderr(), "{step}: {}%", u128::from(done) * 100 / u128::from(total)),
+            Some(bar) => bar.set_position(done),
+            None if is_new_step || self.shown_at.get().elapsed() >= LINE_PERIOD => {
+                let percent = u128::from(done) * 100 / u128::from(total);
+                let _ = writeln!(io::stderr(), "{step}: {percent}%");
+                self.shown_at.set(Instant::now());
+            }
+            None => {}
         }
-        self.shown.set((step, Instant::now()));
     }
 }
 
-impl Drop for Progress {
+impl Drop for ProgressDisplay {
     fn drop(&mut self) {
-        self.bar.iter().for_each(ProgressBar::finish_and_clear);
+        if let Some(bar) = &self.bar {
+            bar.finish_and_clear();
+        }
     }
 }

@@ -1,8 +1,8 @@
-//! `origin` and `purge`.
+//! `origin` and `purge`: who wrote a cached result, and removing results.
 
-use super::client::Target;
-use super::operations::outline;
-use super::{print, print_json};
+use super::client::ClientFlags;
+use super::output::{outline, print, print_json};
+use crate::base::text::counted;
 use crate::base::time::timestamp;
 use crate::cache::Digest;
 use crate::proto::buildyard::{GetOriginRequest, PurgeRequest, purge_request::Selector, results_client::ResultsClient};
@@ -12,25 +12,25 @@ use clap::builder::NonEmptyStringValueParser;
 #[derive(clap::Args)]
 pub struct OriginArguments {
     /// The action's digest
-    #[arg(value_name = "HASH/SIZE", value_parser = digest)]
+    #[arg(value_name = "HASH/SIZE", value_parser = check_digest)]
     action: String,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
 #[derive(clap::Args)]
 pub struct PurgeArguments {
     #[command(flatten)]
-    which: Which,
+    selection: PurgeSelection,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
-struct Which {
+struct PurgeSelection {
     /// The result of this action
-    #[arg(long, value_name = "HASH/SIZE", value_parser = digest)]
+    #[arg(long, value_name = "HASH/SIZE", value_parser = check_digest)]
     action: Option<String>,
     /// All results that this tool invocation wrote
     #[arg(long, value_name = "ID", value_parser = NonEmptyStringValueParser::new())]
@@ -40,38 +40,42 @@ struct Which {
     writer: Option<String>,
 }
 
-/// It stays as it was typed, since a digest without a function's name stands for all that fit.
-fn digest(text: &str) -> Result<String, crate::cache::Error> {
-    text.parse::<Digest>().map(|_| text.into())
+/// Checks a digest, and keeps it as it was typed: one without a function's name stands for all that fit.
+fn check_digest(text: &str) -> Result<String, crate::cache::Error> {
+    text.parse::<Digest>()?;
+    Ok(text.into())
 }
 
-pub async fn origin(OriginArguments { action, target }: OriginArguments) -> Result<()> {
-    let request = GetOriginRequest { instance_name: target.instance().as_str().into(), action };
-    let origin = ResultsClient::new(target.connect().await?).get_origin(request).await?.into_inner();
-    if target.json {
+pub async fn origin(OriginArguments { action, client_flags }: OriginArguments) -> Result<()> {
+    let request = GetOriginRequest { instance_name: client_flags.instance().as_str().into(), action };
+    let mut client = ResultsClient::new(client_flags.connect().await?);
+    let origin = client.get_origin(request).await?.into_inner();
+    if client_flags.json {
         return print_json(&origin);
     }
-    let written = timestamp(origin.written_ms);
-    print(&outline(
-        &serde_json::json!({ "writer": origin.writer, "user": origin.user, "invocation": origin.invocation_id, "written": written }),
-        0,
-    ))
+    let fields = serde_json::json!({
+        "writer": origin.writer,
+        "user": origin.user,
+        "invocation": origin.invocation_id,
+        "written": timestamp(origin.written_ms),
+    });
+    print(&outline(&fields))
 }
 
-pub async fn purge(
-    PurgeArguments { which: Which { action, invocation, writer }, target }: PurgeArguments,
-) -> Result<()> {
-    let selector = (action.clone().map(Selector::Action))
-        .or(invocation.map(Selector::InvocationId))
-        .or(writer.map(Selector::Writer));
-    let request = PurgeRequest { instance_name: target.named_instance(), selector };
-    let purged = ResultsClient::new(target.connect().await?).purge(request).await?.into_inner();
-    match purged.results {
-        _ if target.json => print_json(&purged),
-        0 if action.is_some() => {
-            print(&format!("Purged 0 results: the instance {:?} has none for that action.", target.instance().as_str()))
-        }
-        1 => print("Purged 1 result."),
-        count => print(&format!("Purged {count} results.")),
+pub async fn purge(PurgeArguments { selection, client_flags }: PurgeArguments) -> Result<()> {
+    let is_one_action = selection.action.is_some();
+    let selector = (selection.action.map(Selector::Action))
+        .or(selection.invocation.map(Selector::InvocationId))
+        .or(selection.writer.map(Selector::Writer));
+    let request = PurgeRequest { instance_name: client_flags.named_instance(), selector };
+    let mut client = ResultsClient::new(client_flags.connect().await?);
+    let purged = client.purge(request).await?.into_inner();
+    if client_flags.json {
+        return print_json(&purged);
     }
+    if purged.results == 0 && is_one_action {
+        let instance = client_flags.instance();
+        return print(&format!("Purged 0 results: the instance {:?} has none for that action.", instance.as_str()));
+    }
+    print(&format!("Purged {}.", counted(purged.results, "result")))
 }

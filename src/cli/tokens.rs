@@ -1,8 +1,10 @@
 //! `token create`, `list` and `revoke`.
 
-use super::client::Target;
-use super::{print, print_json, table, warn};
+use super::client::ClientFlags;
+use super::output::{print, print_json, warn};
+use super::table::Table;
 use crate::access::Permission;
+use crate::base::connection::Connection;
 use crate::proto::buildyard::{ListTokensRequest, RevokeTokenRequest, Token, admin_client::AdminClient};
 use anyhow::Result;
 use serde_json::json;
@@ -20,48 +22,60 @@ pub enum Command {
         #[arg(long = "group", value_name = "GROUP")]
         groups: Vec<String>,
         #[command(flatten)]
-        target: Target,
+        client_flags: ClientFlags,
     },
     /// List the tokens, without their secrets
     List {
         #[command(flatten)]
-        target: Target,
+        client_flags: ClientFlags,
     },
     /// End a token at once
     Revoke {
         /// As `list` shows it
         name: String,
         #[command(flatten)]
-        target: Target,
+        client_flags: ClientFlags,
     },
 }
 
 pub async fn run(command: Command) -> Result<()> {
-    let (Command::Create { target, .. } | Command::List { target } | Command::Revoke { target, .. }) = &command;
-    let (mut client, as_json) =
-        (AdminClient::new(target.connect().await?).max_decoding_message_size(usize::MAX), target.json);
     match command {
-        Command::Create { name, allow, groups, .. } => {
-            let token = Token {
-                name: name.clone(),
-                allow: allow.iter().map(Permission::to_string).collect(),
-                groups,
-                ..Default::default()
-            };
-            let created = client.create_token(token).await?.into_inner();
-            created.warnings.iter().for_each(|warning| warn(warning));
-            if as_json { print_json(&json!({ "name": name, "token": created.secret })) } else { print(&created.secret) }
+        Command::Create { name, allow, groups, client_flags } => {
+            let allow = allow.iter().map(Permission::to_string).collect();
+            create(Token { name, allow, groups, ..Default::default() }, &client_flags).await
         }
-        Command::List { .. } => {
-            let tokens = client.list_tokens(ListTokensRequest {}).await?.into_inner().tokens;
-            if as_json {
-                return print_json(&tokens);
-            }
-            let rows = tokens.iter().map(|it| {
-                vec![json!(it.name), json!(it.allow.join(",")), json!(it.groups.join(",")), json!(it.created)]
-            });
-            print(&table::Table::new(&["name", "allow", "groups", "created"], rows).text())
+        Command::List { client_flags } => list(&client_flags).await,
+        Command::Revoke { name, client_flags } => {
+            connect(&client_flags).await?.revoke_token(RevokeTokenRequest { name }).await?;
+            Ok(())
         }
-        Command::Revoke { name, .. } => Ok(client.revoke_token(RevokeTokenRequest { name }).await.map(drop)?),
     }
+}
+
+async fn connect(client_flags: &ClientFlags) -> Result<AdminClient<Connection>> {
+    Ok(AdminClient::new(client_flags.connect().await?).max_decoding_message_size(usize::MAX))
+}
+
+async fn create(token: Token, client_flags: &ClientFlags) -> Result<()> {
+    let name = token.name.clone();
+    let mut client = connect(client_flags).await?;
+    let created = client.create_token(token).await?.into_inner();
+    for warning in &created.warnings {
+        warn(warning);
+    }
+    if client_flags.json {
+        return print_json(&json!({ "name": name, "token": created.secret }));
+    }
+    print(&created.secret)
+}
+
+async fn list(client_flags: &ClientFlags) -> Result<()> {
+    let mut client = connect(client_flags).await?;
+    let tokens = client.list_tokens(ListTokensRequest {}).await?.into_inner().tokens;
+    if client_flags.json {
+        return print_json(&tokens);
+    }
+    let rows =
+        tokens.into_iter().map(|token| [token.name, token.allow.join(","), token.groups.join(","), token.created]);
+    print(&Table::new(["name", "allow", "groups", "created"], rows).text())
 }

@@ -1,15 +1,15 @@
-//! `why`.
+//! `why`: an invocation's cache misses, grouped by their reasons.
 
-use super::client::Target;
-use super::{print, print_json};
+use super::client::ClientFlags;
+use super::output::{print, print_json};
 use crate::base::text::{counted, printable};
 use crate::proto::buildyard::{ExplainMissesRequest, Miss, history_client::HistoryClient};
 use anyhow::Result;
 use percent_encoding::percent_decode_str;
 use std::collections::HashMap;
 
-/// Of the actions that share their reasons.
-const MOST_SHOWN: usize = 5;
+/// How many of the actions that share their reasons are listed without `--all`.
+const MAX_LISTED: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,57 +22,94 @@ pub struct Arguments {
     #[arg(long)]
     all: bool,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
-pub async fn run(Arguments { invocation, label, all, target }: Arguments) -> Result<()> {
-    let in_link = invocation.rsplit_once("/invocations/").and_then(|(_, rest)| rest.split(['/', '?', '#']).next());
-    let invocation_id = in_link.map_or(invocation.clone(), |id| percent_decode_str(id).decode_utf8_lossy().into());
-    let request = ExplainMissesRequest { invocation_id, target: label.clone().unwrap_or_default() };
-    let (mut parts, mut misses) =
-        (HistoryClient::new(target.connect().await?).explain_misses(request).await?.into_inner(), Vec::new());
+/// How many actions a report lists.
+#[derive(Clone, Copy, PartialEq)]
+enum Detail {
+    Summary,
+    EveryAction,
+}
+
+pub async fn run(Arguments { invocation, label, all, client_flags }: Arguments) -> Result<()> {
+    let request =
+        ExplainMissesRequest { invocation_id: invocation_id(&invocation), target: label.clone().unwrap_or_default() };
+    let mut client = HistoryClient::new(client_flags.connect().await?);
+    let mut parts = client.explain_misses(request).await?.into_inner();
+    let mut misses = Vec::new();
     while let Some(part) = parts.message().await? {
         misses.extend(part.misses);
     }
-    match &label {
-        _ if target.json => print_json(&misses),
-        Some(label) if misses.is_empty() => print(&format!("No action of {} missed the cache.", printable(label))),
-        None if misses.is_empty() => print("No action missed the cache."),
-        _ => print(&report(&misses, all || label.is_some())),
+    if client_flags.json {
+        return print_json(&misses);
     }
+    if misses.is_empty() {
+        return match label {
+            Some(label) => print(&format!("No action of {} missed the cache.", printable(&label))),
+            None => print("No action missed the cache."),
+        };
+    }
+    let detail = if all || label.is_some() { Detail::EveryAction } else { Detail::Summary };
+    print(&report(&misses, detail))
 }
 
-fn name(miss: &Miss) -> String {
-    let parts = [&miss.target, &miss.mnemonic, if miss.output.is_empty() { &miss.action } else { &miss.output }];
-    parts.into_iter().filter(|part| !part.is_empty()).map(|part| printable(part)).collect::<Vec<_>>().join("  ")
+/// The id in a link to an invocation's page, or else all of `given`.
+fn invocation_id(given: &str) -> String {
+    let Some((_, rest)) = given.rsplit_once("/invocations/") else { return given.into() };
+    let escaped_id = rest.split(['/', '?', '#']).next().unwrap_or_default();
+    percent_decode_str(escaped_id).decode_utf8_lossy().into()
 }
 
-fn report(misses: &[Miss], shows_all: bool) -> String {
-    let (mut groups, mut places, mut followers) =
-        (Vec::<Vec<&Miss>>::new(), HashMap::new(), HashMap::<_, Vec<_>>::new());
-    for miss in misses {
-        if miss.follows != 0 {
-            followers.entry(miss.follows).or_default().push(miss);
-            continue;
+/// The indented line that names the action of `miss`.
+fn action_line(miss: &Miss) -> String {
+    let output = if miss.output.is_empty() { &miss.action } else { &miss.output };
+    let known_parts = [&miss.target, &miss.mnemonic, output].into_iter().filter(|part| !part.is_empty());
+    format!("    {}", known_parts.map(|part| printable(part)).collect::<Vec<_>>().join("  "))
+}
+
+/// The misses that follow from no other, grouped by their cause and reasons, in the order of their first appearance.
+fn group_roots(misses: &[Miss]) -> Vec<Vec<&Miss>> {
+    let mut groups: Vec<Vec<&Miss>> = Vec::new();
+    let mut group_indices = HashMap::new();
+    for miss in misses.iter().filter(|miss| miss.follows == 0) {
+        let index = *group_indices.entry((&miss.cause, &miss.reasons)).or_insert(groups.len());
+        if index == groups.len() {
+            groups.push(Vec::new());
         }
-        let place = *places.entry((&miss.cause, &miss.reasons)).or_insert(groups.len());
-        groups.resize_with(groups.len().max(place + 1), Vec::new);
-        groups[place].push(miss);
+        groups[index].push(miss);
     }
-    let following = |roots: &[&Miss]| {
-        roots.iter().filter_map(|root| followers.get(&root.number)).flatten().copied().collect::<Vec<_>>()
-    };
+    groups
+}
+
+fn report(misses: &[Miss], detail: Detail) -> String {
+    let mut followers_by_root = HashMap::<_, Vec<_>>::new();
+    for miss in misses.iter().filter(|miss| miss.follows != 0) {
+        followers_by_root.entry(miss.follows).or_default().push(miss);
+    }
+
     let mut lines = vec![format!("{} missed the cache.", counted(misses.len() as u64, "action"))];
-    for group in &groups {
+    for roots in group_roots(misses) {
         lines.push(String::new());
-        lines.extend(group[0].reasons.iter().map(|reason| format!("{}: {}", group[0].cause, printable(reason))));
-        let shown = if shows_all { group.len() } else { group.len().min(MOST_SHOWN) };
-        lines.extend(group[..shown].iter().map(|miss| format!("    {}", name(miss))));
-        lines.extend((shown < group.len()).then(|| format!("    and {} more; --all lists them", group.len() - shown)));
-        let following = following(group);
-        if !following.is_empty() {
-            lines.push(format!("  {} missed only because of this", counted(following.len() as u64, "more action")));
-            lines.extend(following.into_iter().filter(|_| shows_all).map(|miss| format!("    {}", name(miss))));
+        let Miss { cause, reasons, .. } = roots[0];
+        for reason in reasons {
+            lines.push(format!("{cause}: {}", printable(reason)));
+        }
+        let listed = if detail == Detail::EveryAction { roots.len() } else { roots.len().min(MAX_LISTED) };
+        lines.extend(roots[..listed].iter().copied().map(action_line));
+        if listed < roots.len() {
+            lines.push(format!("    and {} more; --all lists them", roots.len() - listed));
+        }
+
+        let mut followers: Vec<&Miss> = Vec::new();
+        for root in &roots {
+            followers.extend(followers_by_root.get(&root.number).into_iter().flatten());
+        }
+        if !followers.is_empty() {
+            lines.push(format!("  {} missed only because of this", counted(followers.len() as u64, "more action")));
+        }
+        if detail == Detail::EveryAction {
+            lines.extend(followers.into_iter().map(action_line));
         }
     }
     lines.join("\n")

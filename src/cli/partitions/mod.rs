@@ -1,24 +1,27 @@
-//! `partitions`: requests, and their log.
+//! `partitions`: data builds, and their log.
+//!
+//! This file has the arguments, and runs a request in this process. `graph` finds the graph and opens its log, `input`
+//! reads standard input, and `reports` prints what the log holds.
 
-mod place;
+mod graph;
+mod input;
 mod reports;
 
-pub use place::{Flags as GraphFlags, Use};
+pub use graph::{GraphFlags, LogAccess};
 
-use super::client::Target;
-use super::{json_line, print_json, stop_signal};
+use super::client::ClientFlags;
+use super::output::{json_line, print_json};
+use super::signals::stop_signal;
 use crate::base::clock::Clock;
-use crate::base::size::Size;
-use crate::base::text::{decode_file, odd_character, printable};
+use crate::base::text::printable;
 use crate::base::time::Span;
+use crate::partitions;
 use crate::partitions::log::CLAIM_TIMES;
-use crate::partitions::run::{self, Configs, JobGraph, MAX_OUTPUT_BYTES, Order};
-use crate::partitions::{self, Graph};
+use crate::partitions::run::{self, Order};
 use crate::proto::databuild::BuildEvent;
-use anyhow::{Context, Result, anyhow, ensure};
-use place::Place;
-use serde_json::Value;
-use std::io::{self, Read, Write};
+use anyhow::{Result, bail};
+use graph::GraphSettings;
+use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use tokio::signal::unix::{SignalKind, signal};
@@ -31,17 +34,17 @@ pub struct Arguments {
     #[command(flatten)]
     graph: GraphFlags,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
 #[derive(clap::Subcommand)]
 enum Command {
     /// Plan what must run for these partitions, and print that job graph as JSON
-    Analyze(Wanted),
+    Analyze(BuildArguments),
     /// Run the job graph on standard input
     Execute(RequestFlags),
     /// Plan and run
-    Build(Wanted),
+    Build(BuildArguments),
     /// List the partitions that are available
     List(reports::ListArguments),
     /// Show the state of a request
@@ -57,9 +60,9 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct Wanted {
+struct BuildArguments {
     /// The partitions that are wanted
-    #[arg(value_name = "REF", required = true, value_parser = parse_partition)]
+    #[arg(value_name = "REF", required = true, value_parser = reports::parse_partition)]
     partitions: Vec<String>,
     /// Rebuild these although they are fresh
     #[arg(long)]
@@ -75,7 +78,7 @@ struct RequestFlags {
     lookup: Option<PathBuf>,
     /// A job's program; may be repeated
     #[arg(long = "job", value_name = "LABEL=PROGRAM", value_parser = parse_job)]
-    jobs: Vec<(String, PathBuf)>,
+    jobs: Vec<JobProgram>,
     /// Ties analyze to execute [default: a new one]
     #[arg(long, value_name = "UUID", overrides_with = "build_request_id")]
     build_request_id: Option<Uuid>,
@@ -90,154 +93,133 @@ struct RequestFlags {
     verbose: bool,
 }
 
-fn parse_partition(text: &str) -> Result<String, partitions::Error> {
-    partitions::partition(text).map(Into::into)
+/// The value of `--job`.
+#[derive(Clone)]
+struct JobProgram {
+    label: String,
+    program: PathBuf,
 }
 
-fn parse_job(text: &str) -> Result<(String, PathBuf)> {
-    let (label, program) =
-        text.split_once('=').filter(|(_, program)| !program.is_empty()).context("write LABEL=PROGRAM")?;
-    Ok((partitions::label(label)?.into(), program.into()))
+fn parse_job(text: &str) -> Result<JobProgram> {
+    match text.split_once('=') {
+        Some((label, program)) if !program.is_empty() => {
+            Ok(JobProgram { label: partitions::label(label)?.into(), program: program.into() })
+        }
+        _ => bail!("write LABEL=PROGRAM"),
+    }
 }
 
 fn parse_lease(text: &str) -> Result<Span, String> {
-    Some(text.parse::<Span>()?).filter(|span| CLAIM_TIMES.contains(&span.0)).ok_or("it must be 1s to 1h".into())
+    let Span(lease) = text.parse()?;
+    if !CLAIM_TIMES.contains(&lease) {
+        return Err("it must be 1s to 1h".into());
+    }
+    Ok(Span(lease))
 }
 
-fn read_input() -> Result<String> {
-    let mut bytes = Vec::new();
-    io::stdin().take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as u64 <= MAX_OUTPUT_BYTES,
-        "standard input is longer than the limit of {}",
-        Size(MAX_OUTPUT_BYTES)
-    );
-    decode_file(&bytes).map_err(|why| anyhow!("cannot read standard input: {why}"))
-}
-
+/// Writes news of a request to standard error, with all lines but the first indented.
 fn tell(news: &str) {
     let lines: Vec<_> = news.lines().map(printable).collect();
     let _ = io::stderr().write_all(format!("{}\n", lines.join("\n  ")).as_bytes());
 }
 
-/// A reader who has gone must not stop a build.
+/// Writes an event as a line of JSON. A failure is ignored, because a reader who has gone must not stop a build.
+fn write_event(mut out: impl Write, event: &BuildEvent) {
+    if let Ok(line) = json_line(event) {
+        let _ = writeln!(out, "{line}");
+    }
+}
+
 fn event_to_stdout(event: &BuildEvent) {
-    let _ = json_line(event).map(|line| writeln!(io::stdout(), "{line}"));
+    write_event(io::stdout(), event);
 }
 
 fn event_to_stderr(event: &BuildEvent) {
-    let _ = json_line(event).map(|line| writeln!(io::stderr(), "{line}"));
+    write_event(io::stderr(), event);
 }
 
-pub async fn run(Arguments { command, graph, mut target }: Arguments) -> Result<()> {
-    let mut place = graph.place()?;
-    let distinct = |mut names: Vec<String>| {
-        let mut seen = hashbrown::HashSet::new();
-        names.retain(|name| seen.insert(name.clone()));
-        names
-    };
-    let (order, flags) = match command {
-        Command::Analyze(it) => (Order::Analyze { partitions: distinct(it.partitions), force: it.force }, it.request),
-        Command::Build(it) => (Order::Build { partitions: distinct(it.partitions), force: it.force }, it.request),
-        Command::Execute(flags) => (Order::Execute(read_job_graph(&mut place, &flags)?), flags),
-        Command::List(it) => {
-            return reports::list(&*place.open(&mut target, Use::Reading).await?, it, target.json).await;
+fn without_repeats(mut names: Vec<String>) -> Vec<String> {
+    let mut seen = hashbrown::HashSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    names
+}
+
+pub async fn run(Arguments { command, graph, mut client_flags }: Arguments) -> Result<()> {
+    let mut settings = graph.load()?;
+    match command {
+        Command::Analyze(BuildArguments { partitions, force, request }) => {
+            let order = Order::Analyze { partitions: without_repeats(partitions), force };
+            run_request(settings, client_flags, request, order).await
         }
-        Command::Show(it) => {
-            return reports::show(&*place.open(&mut target, Use::Reading).await?, it, target.json).await;
+        Command::Build(BuildArguments { partitions, force, request }) => {
+            let order = Order::Build { partitions: without_repeats(partitions), force };
+            run_request(settings, client_flags, request, order).await
         }
-        Command::Events(it) => {
-            return reports::events(&*place.open(&mut target, Use::Reading).await?, it, target.json).await;
+        Command::Execute(request) => {
+            let only_job = if let [job] = &request.jobs[..] { Some(job.label.as_str()) } else { None };
+            let job_graph = input::read_job_graph(only_job)?;
+            let named_graph = input::named_graph(&job_graph)?;
+            settings.graph = settings.graph.or(named_graph);
+            run_request(settings, client_flags, request, Order::Execute(job_graph)).await
+        }
+        Command::List(arguments) => {
+            let log = settings.open_log(&mut client_flags, LogAccess::Read).await?;
+            reports::list(&*log, arguments, client_flags.format()).await
+        }
+        Command::Show(arguments) => {
+            let log = settings.open_log(&mut client_flags, LogAccess::Read).await?;
+            reports::show(&*log, arguments, client_flags.format()).await
+        }
+        Command::Events(arguments) => {
+            let log = settings.open_log(&mut client_flags, LogAccess::Read).await?;
+            reports::events(&*log, arguments, client_flags.format()).await
         }
         Command::Append { build_request_id } => {
-            let events = read_events(build_request_id.unwrap_or_else(Uuid::new_v4))?;
-            return Ok(place.open(&mut target, Use::Writing(event_to_stdout)).await?.append_all(events, None).await?);
-        }
-    };
-    request(place, target, flags, order).await
-}
-
-fn read_job_graph(place: &mut Place, flags: &RequestFlags) -> Result<JobGraph> {
-    let text = read_input()?;
-    ensure!(!text.trim().is_empty(), "there is no job graph on standard input; `partitions analyze` prints one");
-    let graph = match (&flags.jobs[..], serde_json::from_str::<Configs>(&text)) {
-        ([(label, _)], Ok(configs)) => {
-            let nodes = configs.nodes(label);
-            JobGraph {
-                label: None,
-                outputs: nodes.iter().flat_map(|node| node.config.outputs.clone()).collect(),
-                nodes,
-            }
-        }
-        _ => serde_json::from_str(&text).map_err(|error| {
-            let hint = odd_character(text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default());
-            anyhow!("the job graph on standard input is malformed: {error}{hint}")
-        })?,
-    };
-    graph.outputs.iter().try_for_each(|output| partitions::partition(&output.str).map(drop))?;
-    // An unnamed graph may stand for whichever a SQL log has.
-    let named =
-        graph.label.as_ref().map(|it| Graph::parse(&it.label)).transpose()?.filter(|it| *it != Graph::default());
-    place.graph = place.graph.take().or(named);
-    Ok(graph)
-}
-
-fn read_events(request: Uuid) -> Result<Vec<BuildEvent>> {
-    let (text, mut events) = (read_input()?, Vec::new());
-    for value in serde_json::Deserializer::from_str(&text).into_iter() {
-        let values = match value.context("standard input is not JSON")? {
-            Value::Array(values) => values,
-            value => vec![value],
-        };
-        for value in values {
-            let (number, shown) = (events.len() + 1, crate::base::text::quote(&value.to_string()));
-            let mut event: BuildEvent =
-                serde_json::from_value(value).with_context(|| format!("event {number}, {shown}, is invalid"))?;
-            for (field, id) in [(&mut event.event_id, Uuid::new_v4()), (&mut event.build_request_id, request)] {
-                if field.is_empty() {
-                    *field = id.to_string();
-                }
-            }
-            if event.timestamp == 0 {
-                event.timestamp = partitions::nanoseconds(Clock::system().now());
-            }
-            partitions::check_event(&mut event).with_context(|| format!("event {number}"))?;
-            events.push(event);
+            let events = input::read_events(build_request_id.unwrap_or_else(Uuid::new_v4))?;
+            let log = settings.open_log(&mut client_flags, LogAccess::Write { print: event_to_stdout }).await?;
+            Ok(log.append_all(events, None).await?)
         }
     }
-    Ok(events)
 }
 
-async fn request(mut place: Place, mut target: Target, flags: RequestFlags, order: Order) -> Result<()> {
-    let print = if matches!(order, Order::Analyze { .. }) { event_to_stderr } else { event_to_stdout };
-    let log = place.open(&mut target, Use::Writing(print)).await?;
-    place.programs.lookup = flags.lookup.or(place.programs.lookup);
-    place.programs.jobs.extend(flags.jobs);
-    // Ctrl-Z would stop the renewals, but not the jobs.
-    let _unsuspended = signal(SignalKind::from_raw(rustix::process::Signal::TSTP.as_raw()))?;
+async fn run_request(
+    settings: GraphSettings,
+    mut client_flags: ClientFlags,
+    flags: RequestFlags,
+    order: Order,
+) -> Result<()> {
+    let is_analysis = matches!(order, Order::Analyze { .. });
+    // An analysis needs standard output for its job graph.
+    let print = if is_analysis { event_to_stderr } else { event_to_stdout };
+    let log = settings.open_log(&mut client_flags, LogAccess::Write { print }).await?;
+    let mut programs = settings.programs;
+    programs.lookup = flags.lookup.or(programs.lookup);
+    for job in flags.jobs {
+        programs.jobs.insert(job.label, job.program);
+    }
+    // Ctrl-Z is ignored, since it would stop the renewals of our claims, but not the jobs.
+    let _suspend_signal = signal(SignalKind::from_raw(rustix::process::Signal::TSTP.as_raw()))?;
     let id = flags.build_request_id.unwrap_or_else(Uuid::new_v4);
+    let Span(lease) = flags.lease;
     let options = run::Options {
         id,
-        graph: place.graph.unwrap_or_default(),
-        programs: place.programs,
-        lease: flags.lease.0,
+        graph: settings.graph.unwrap_or_default(),
+        programs,
+        lease,
         parallel: flags.parallel.or(std::thread::available_parallelism().ok()).map_or(1, usize::from),
         verbose: flags.verbose,
         clock: Clock::system(),
         stop: stop_signal()?,
         tell: &tell,
     };
-    let is_analysis = matches!(order, Order::Analyze { .. });
+
     let outcome = run::request(&*log, options, order).await;
-    if target.json
-        && !is_analysis
-        && matches!(outcome, Ok(_) | Err(partitions::Error::Failed(_) | partitions::Error::Cancelled))
-        && log.remembers()
-    {
+    let has_final_state = matches!(outcome, Ok(_) | Err(partitions::Error::Failed(_) | partitions::Error::Cancelled));
+    if client_flags.json && !is_analysis && has_final_state && log.remembers() {
         print_json(&log.request(id, None).await?)?;
     }
-    if let Some(plan) = outcome? {
-        return print_json(&plan);
+    if let Some(job_graph) = outcome? {
+        return print_json(&job_graph);
     }
     tell(&format!("request {id}: completed"));
     Ok(())

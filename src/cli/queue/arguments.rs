@@ -2,18 +2,18 @@
 
 use super::agent;
 use crate::base::time::Span;
-use crate::cli::client::Target;
+use crate::cli::client::ClientFlags;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
-    pub target: Target,
+    pub client_flags: ClientFlags,
 }
 
 #[derive(clap::Args)]
-pub struct Held {
+pub struct LeasedBuildArguments {
     /// The build's id
     pub id: i64,
     /// The lease's key
@@ -22,9 +22,9 @@ pub struct Held {
 }
 
 #[derive(clap::Args)]
-pub struct Outcome {
+pub struct CompleteArguments {
     #[command(flatten)]
-    pub held: Held,
+    pub build: LeasedBuildArguments,
     /// JSON, or @FILE
     #[arg(long, value_name = "JSON")]
     pub details: Option<String>,
@@ -46,29 +46,50 @@ pub struct Filters {
     pub created_by: Option<String>,
 }
 
+#[derive(clap::Args)]
+pub struct PutArguments {
+    /// The bucket's name
+    #[arg(long)]
+    pub bucket: String,
+    /// May be repeated
+    #[arg(long = "tag", value_name = "KEY:VALUE")]
+    pub tags: Vec<String>,
+    /// A JSON object, or @FILE
+    #[arg(long, value_name = "JSON")]
+    pub parameters: Option<String>,
+    /// A repeat with the same one within a minute makes no second build
+    #[arg(long, value_name = "ID")]
+    pub operation_id: Option<String>,
+    /// Lease it at once, for this long
+    #[arg(long, value_name = "TIME")]
+    pub lease: Option<Span>,
+    /// Wait for it, and fail unless it succeeds
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(clap::Args)]
+pub struct SearchArguments {
+    /// May be repeated [default: all that you may read]
+    #[arg(long = "bucket", value_name = "BUCKET")]
+    pub buckets: Vec<String>,
+    #[command(flatten)]
+    pub filters: Filters,
+    /// SCHEDULED, STARTED, COMPLETED or INCOMPLETE
+    #[arg(long)]
+    pub status: Option<String>,
+    /// SUCCESS, FAILURE or CANCELED
+    #[arg(long)]
+    pub result: Option<String>,
+    /// List at most this many
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    pub limit: usize,
+}
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Schedule a build, and print its id
-    Put {
-        /// The bucket's name
-        #[arg(long)]
-        bucket: String,
-        /// May be repeated
-        #[arg(long = "tag", value_name = "KEY:VALUE")]
-        tags: Vec<String>,
-        /// A JSON object, or @FILE
-        #[arg(long, value_name = "JSON")]
-        parameters: Option<String>,
-        /// A repeat with the same one within a minute makes no second build
-        #[arg(long, value_name = "ID")]
-        operation_id: Option<String>,
-        /// Lease it at once, for this long
-        #[arg(long, value_name = "TIME")]
-        lease: Option<Span>,
-        /// Wait for it, and fail unless it succeeds
-        #[arg(long)]
-        wait: bool,
-    },
+    Put(PutArguments),
     /// Show a build
     Get {
         /// The build's id
@@ -99,22 +120,7 @@ pub enum Command {
         details: Option<String>,
     },
     /// List builds, newest first
-    Search {
-        /// May be repeated [default: all that you may read]
-        #[arg(long = "bucket", value_name = "BUCKET")]
-        buckets: Vec<String>,
-        #[command(flatten)]
-        filters: Filters,
-        /// SCHEDULED, STARTED, COMPLETED or INCOMPLETE
-        #[arg(long)]
-        status: Option<String>,
-        /// SUCCESS, FAILURE or CANCELED
-        #[arg(long)]
-        result: Option<String>,
-        /// List at most this many
-        #[arg(long, value_name = "N", default_value_t = 100)]
-        limit: usize,
-    },
+    Search(SearchArguments),
     /// List the builds that can be leased, oldest first
     Peek {
         /// May be repeated
@@ -139,7 +145,7 @@ pub enum Command {
     /// Mark a leased build as started
     Start {
         #[command(flatten)]
-        held: Held,
+        build: LeasedBuildArguments,
         /// The build's page
         #[arg(long)]
         url: Option<String>,
@@ -147,17 +153,17 @@ pub enum Command {
     /// Renew a lease
     Heartbeat {
         #[command(flatten)]
-        held: Held,
+        build: LeasedBuildArguments,
         /// How long the lease lasts from now
         #[arg(long, value_name = "TIME", default_value = "1m")]
         lease: Span,
     },
     /// Complete a leased build as a success
-    Succeed(Outcome),
+    Succeed(CompleteArguments),
     /// Complete a leased build as a failure
     Fail {
         #[command(flatten)]
-        outcome: Outcome,
+        arguments: CompleteArguments,
         /// BUILD_FAILURE (the default), INFRA_FAILURE or INVALID_BUILD_DEFINITION
         #[arg(long)]
         reason: Option<String>,

@@ -1,237 +1,212 @@
 //! `buildyard queue`.
+//!
+//! `arguments` declares the subcommands, and this file runs those that make a call or two. `agent` is `queue run`: it
+//! takes builds, `leased_build` holds the lease of each and reports its result, and `build_command` starts the user's
+//! command for it. `calls` has what they share.
 
 mod agent;
 mod arguments;
+mod build_command;
+mod calls;
+mod leased_build;
 
 pub use arguments::Arguments;
 
-use super::operations::outline;
+use super::output::{Format, outline, print, print_json, warn};
 use super::table::Table;
-use super::{print, print_json, warn};
-use crate::base::connection::{Connection, is_transient};
 use crate::base::files::read_text;
 use crate::base::time::{Span, timestamp};
 use crate::proto::TimeUnit;
-use crate::proto::buildyard::{self as wire, Build, queue_client::QueueClient};
+use crate::proto::buildyard::{self as wire, Build};
 use anyhow::{Context, Result, ensure};
-use arguments::{Command, Held, Outcome};
+use arguments::{Command, CompleteArguments, PutArguments, SearchArguments};
+use calls::{Client, milliseconds, new_client, outlast_outage};
 use serde_json::{Value, json};
-use std::time::Duration;
-use tonic::Status;
+use tonic::{Response, Status};
 
-type Client = QueueClient<Connection>;
+const MAX_PAGE_SIZE: usize = 100;
 
-const RETRY_PAUSE: Duration = Duration::from_millis(500);
-
-fn client(connection: Connection) -> Client {
-    QueueClient::new(connection).max_decoding_message_size(usize::MAX)
-}
-
-fn json_text(given: Option<String>) -> Result<String> {
-    let Some(path) = given.as_deref().and_then(|text| text.strip_prefix('@')) else {
-        return Ok(given.unwrap_or_default());
-    };
-    read_text(path.as_ref()).with_context(|| format!("cannot read {path}"))
-}
-
-fn milliseconds(Span(time): Span) -> Option<i64> {
-    Some(time.as_millis() as i64)
-}
-
-/// Adds what the conventions ask of every requester.
-fn with_usual_tags(mut tags: Vec<String>) -> Vec<String> {
-    let parents: Vec<String> =
-        std::env::var(agent::TAGS).ok().and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
-    tags.extend(parents.into_iter().filter(|tag| tag.starts_with("buildset:")));
-    if !tags.iter().any(|tag| tag.starts_with("user_agent:")) {
-        tags.push("user_agent:buildyard".into());
+pub async fn run(Arguments { command, client_flags }: Arguments) -> Result<()> {
+    if let Command::Run(arguments) = command {
+        return agent::run(arguments, &client_flags).await;
     }
-    tags
+    let client = new_client(client_flags.connect().await?);
+    QueueCommands { client, format: client_flags.format() }.run(command).await
 }
 
-impl Outcome {
-    fn request(self, reason: Option<String>) -> Result<wire::CompleteRequest> {
-        Ok(wire::CompleteRequest {
-            id: self.held.id,
-            lease_key: Some(self.held.key),
-            result_details_json: json_text(self.details)?,
-            url: self.url.unwrap_or_default(),
-            new_tags: self.tags,
-            failure_reason: reason.unwrap_or_default(),
-        })
-    }
-}
-
-struct Session {
+/// Runs the subcommands, and prints their answers.
+struct QueueCommands {
     client: Client,
-    as_json: bool,
+    format: Format,
 }
 
-pub async fn run(Arguments { command, target }: Arguments) -> Result<()> {
-    match command {
-        Command::Run(arguments) => agent::run(arguments, &target).await,
-        command => Session { client: client(target.connect().await?), as_json: target.json }.run(command).await,
-    }
-}
-
-impl Session {
+impl QueueCommands {
     async fn run(mut self, command: Command) -> Result<()> {
-        let client = &mut self.client;
-        let build = match command {
-            Command::Put { bucket, tags, parameters, operation_id, lease, wait } => {
-                let request = wire::PutRequest {
-                    bucket,
-                    tags: with_usual_tags(tags),
-                    parameters_json: json_text(parameters)?,
-                    client_operation_id: operation_id.unwrap_or_default(),
-                    lease_duration_ms: lease.and_then(milliseconds),
-                    ..Default::default()
-                };
-                let build = client.put(request).await?.into_inner();
-                if !(wait && self.as_json) {
-                    self.show_briefly(&build)?;
-                }
-                return if wait { self.wait(build.id, self.as_json).await } else { Ok(()) };
+        let mut client = self.client.clone();
+        match command {
+            Command::Put(arguments) => self.put(arguments).await,
+            Command::Get { id } => self.show(client.get(wire::BuildRequest { id }).await?.get_ref()),
+            Command::Wait { id } => {
+                let build = self.wait_for_result(id).await?;
+                self.show(&build)?;
+                ensure_success(&build)
             }
             Command::Retry { id } => {
-                let build = client.retry(wire::RetryRequest { id, ..Default::default() }).await?;
-                return self.show_briefly(build.get_ref());
+                let request = wire::RetryRequest { id, ..Default::default() };
+                self.show_briefly(client.retry(request).await?.get_ref())
             }
-            Command::Lease { id, buckets, lease } => {
-                let lease_duration_ms = milliseconds(lease);
-                let build = match id {
-                    Some(id) => {
-                        client.lease(wire::LeaseRequest { id, lease_expiration_ts: None, lease_duration_ms }).await?
-                    }
-                    None => client.take(wire::TakeRequest { bucket: buckets, lease_duration_ms }).await?,
-                };
-                return self.show_briefly(build.get_ref());
+            Command::Reset { id } => {
+                let request = wire::ResetRequest { id, lease_key: None };
+                self.show(client.reset(request).await?.get_ref())
             }
-            Command::Get { id } => client.get(wire::BuildRequest { id }).await?,
-            Command::Reset { id } => client.reset(wire::ResetRequest { id, lease_key: None }).await?,
-            Command::Start { held, url } => {
-                client
-                    .start(wire::StartRequest {
-                        id: held.id,
-                        lease_key: Some(held.key),
-                        url: url.unwrap_or_default(),
-                        canary: false,
-                    })
-                    .await?
+            Command::Cancel { ids, details } => self.cancel(ids, details).await,
+            Command::Search(arguments) => self.search(arguments).await,
+            Command::Peek { buckets, limit } => self.peek(buckets, limit).await,
+            Command::Lease { id, buckets, lease } => self.lease(id, buckets, lease).await,
+            Command::Start { build, url } => {
+                let url = url.unwrap_or_default();
+                let request = wire::StartRequest { id: build.id, lease_key: Some(build.key), url, canary: false };
+                self.show(client.start(request).await?.get_ref())
             }
-            Command::Heartbeat { held: Held { id, key }, lease } => {
+            Command::Heartbeat { build, lease } => {
                 let request = wire::HeartbeatRequest {
-                    id,
-                    lease_key: Some(key),
+                    id: build.id,
+                    lease_key: Some(build.key),
                     lease_expiration_ts: None,
-                    lease_duration_ms: milliseconds(lease),
+                    lease_duration_ms: Some(milliseconds(lease)),
                 };
-                client.heartbeat(request).await?
+                self.show(client.heartbeat(request).await?.get_ref())
             }
-            Command::Succeed(outcome) => client.succeed(outcome.request(None)?).await?,
-            Command::Fail { outcome, reason } => client.fail(outcome.request(reason)?).await?,
-            Command::Wait { id } => return self.wait(id, true).await,
-            other => return self.run_on_many(other).await,
-        };
-        self.show(build.get_ref())
-    }
-
-    async fn run_on_many(mut self, command: Command) -> Result<()> {
-        let (client, page_size) = (&mut self.client, |limit: usize| limit.min(100) as i64);
-        match command {
-            Command::Cancel { ids, details } => {
-                let request = wire::CancelBatchRequest { build_ids: ids, result_details_json: json_text(details)? };
-                let results = client.cancel_batch(request).await?.into_inner().results;
-                let errors: Vec<_> = results
-                    .iter()
-                    .flat_map(|it| &it.error)
-                    .map(|error| format!("{}: {}", error.reason, error.message))
-                    .collect();
-                match &results[..] {
-                    [only] => only.build.iter().try_for_each(|build| self.show(build))?,
-                    _ => self.show_list(results.into_iter().flat_map(|result| result.build).collect())?,
-                }
-                ensure!(errors.is_empty(), errors.join("\n"));
+            Command::Succeed(arguments) => {
+                let request = complete_request(arguments, None)?;
+                self.show(client.succeed(request).await?.get_ref())
             }
-            Command::Search { buckets, filters, status, result, limit } => {
-                let request = wire::SearchRequest {
-                    bucket: buckets,
-                    tag: filters.tags,
-                    created_by: filters.created_by.unwrap_or_default(),
-                    status: status.unwrap_or_default(),
-                    result: result.unwrap_or_default(),
-                    max_builds: page_size(limit),
-                    ..Default::default()
-                };
-                let builds = pages(limit, async |start_cursor| {
-                    client.search(wire::SearchRequest { start_cursor, ..request.clone() }).await
-                })
-                .await?;
-                self.show_list(builds)?;
+            Command::Fail { arguments, reason } => {
+                let request = complete_request(arguments, reason)?;
+                self.show(client.fail(request).await?.get_ref())
             }
-            Command::Peek { buckets, limit } => {
-                let request = |start_cursor| wire::PeekRequest {
-                    bucket: buckets.clone(),
-                    max_builds: page_size(limit),
-                    start_cursor,
-                };
-                let builds = pages(limit, async |cursor| client.peek(request(cursor)).await).await?;
-                self.show_list(builds)?;
+            Command::Pause { bucket } => {
+                client.pause(wire::PauseRequest { bucket, is_paused: Some(true) }).await?;
+                Ok(())
             }
-            Command::Pause { bucket } => _ = client.pause(wire::PauseRequest { bucket, is_paused: Some(true) }).await?,
             Command::Resume { bucket } => {
-                _ = client.pause(wire::PauseRequest { bucket, is_paused: Some(false) }).await?
+                client.pause(wire::PauseRequest { bucket, is_paused: Some(false) }).await?;
+                Ok(())
             }
-            Command::Bucket { bucket } => {
-                let mut bucket = client.get_bucket(wire::BucketRequest { bucket }).await?.into_inner();
-                if self.as_json {
-                    return print_json(&bucket);
-                }
-                bucket.config_file_content =
-                    bucket.config_file_content.split_whitespace().collect::<Vec<_>>().join(" ");
-                print(&outline(&json!(bucket), 0))?;
-            }
+            Command::Bucket { bucket } => self.show_bucket(bucket).await,
             Command::Delete { bucket, status, filters } => {
                 let created_by = filters.created_by.unwrap_or_default();
-                client
-                    .delete_many_builds(wire::DeleteManyBuildsRequest { bucket, status, tag: filters.tags, created_by })
-                    .await?;
+                let request = wire::DeleteManyBuildsRequest { bucket, status, tag: filters.tags, created_by };
+                client.delete_many_builds(request).await?;
+                Ok(())
             }
-            _ => unreachable!("`run` takes the others"),
+            Command::Run(_) => unreachable!("the agent makes its own connection"),
         }
-        Ok(())
     }
 
-    /// It waits out a daemon that is away.
-    async fn wait(&mut self, id: i64, shows: bool) -> Result<()> {
-        let mut has_warned = false;
-        let build = loop {
-            match completion(&mut self.client, id).await {
-                Err(status) if is_transient(&status) => {
-                    if !std::mem::replace(&mut has_warned, true) {
-                        warn(&format!("cannot reach the daemon, and will keep trying: {}", status.message()));
-                    }
-                    tokio::time::sleep(RETRY_PAUSE).await;
-                }
-                outcome => break outcome?,
-            }
+    async fn put(&mut self, arguments: PutArguments) -> Result<()> {
+        let request = wire::PutRequest {
+            bucket: arguments.bucket,
+            tags: with_usual_tags(arguments.tags),
+            parameters_json: json_argument(arguments.parameters)?,
+            client_operation_id: arguments.operation_id.unwrap_or_default(),
+            lease_duration_ms: arguments.lease.map(milliseconds),
+            ..Default::default()
         };
-        if shows {
+        let build = self.client.put(request).await?.into_inner();
+        if !arguments.wait {
+            return self.show_briefly(&build);
+        }
+        // A person sees the id at once, and a program gets one document at the end.
+        if self.format == Format::Text {
+            self.show_briefly(&build)?;
+        }
+        let build = self.wait_for_result(build.id).await?;
+        if self.format == Format::Json {
             self.show(&build)?;
         }
-        let (result, url) = (&build.result, &build.url);
-        ensure!(
-            result == "SUCCESS",
-            "build {id} ended as {result} ({}{}) {url}",
-            build.failure_reason,
-            build.cancelation_reason
-        );
+        ensure_success(&build)
+    }
+
+    /// Waits until the build is completed, also through a time when the daemon is away.
+    async fn wait_for_result(&self, id: i64) -> Result<Build, Status> {
+        outlast_outage("cannot reach the daemon", || watch_until_completed(self.client.clone(), id)).await
+    }
+
+    /// Leases the build `id`, or else waits for the next of `buckets`.
+    async fn lease(&mut self, id: Option<i64>, buckets: Vec<String>, lease: Span) -> Result<()> {
+        let lease_duration_ms = Some(milliseconds(lease));
+        let response = if let Some(id) = id {
+            self.client.lease(wire::LeaseRequest { id, lease_expiration_ts: None, lease_duration_ms }).await?
+        } else {
+            self.client.take(wire::TakeRequest { bucket: buckets, lease_duration_ms }).await?
+        };
+        self.show_briefly(response.get_ref())
+    }
+
+    /// Shows the builds that were cancelled, and fails if any was not.
+    async fn cancel(&mut self, ids: Vec<i64>, details: Option<String>) -> Result<()> {
+        let request = wire::CancelBatchRequest { build_ids: ids, result_details_json: json_argument(details)? };
+        let results = self.client.cancel_batch(request).await?.into_inner().results;
+        let is_list = results.len() != 1;
+        let mut builds = Vec::new();
+        let mut errors = Vec::new();
+        for result in results {
+            builds.extend(result.build);
+            if let Some(error) = result.error {
+                errors.push(format!("{}: {}", error.reason, error.message));
+            }
+        }
+        if is_list {
+            self.show_list(builds)?;
+        } else if let Some(build) = builds.first() {
+            self.show(build)?;
+        }
+        ensure!(errors.is_empty(), errors.join("\n"));
         Ok(())
     }
 
+    async fn search(&mut self, arguments: SearchArguments) -> Result<()> {
+        let SearchArguments { buckets, filters, status, result, limit } = arguments;
+        let request = wire::SearchRequest {
+            bucket: buckets,
+            tag: filters.tags,
+            created_by: filters.created_by.unwrap_or_default(),
+            status: status.unwrap_or_default(),
+            result: result.unwrap_or_default(),
+            max_builds: limit.min(MAX_PAGE_SIZE) as i64,
+            ..Default::default()
+        };
+        let page =
+            async |start_cursor| self.client.search(wire::SearchRequest { start_cursor, ..request.clone() }).await;
+        let builds = collect_pages(limit, page).await?;
+        self.show_list(builds)
+    }
+
+    async fn peek(&mut self, buckets: Vec<String>, limit: usize) -> Result<()> {
+        let max_builds = limit.min(MAX_PAGE_SIZE) as i64;
+        let page = async |start_cursor| {
+            self.client.peek(wire::PeekRequest { bucket: buckets.clone(), max_builds, start_cursor }).await
+        };
+        let builds = collect_pages(limit, page).await?;
+        self.show_list(builds)
+    }
+
+    async fn show_bucket(&mut self, name: String) -> Result<()> {
+        let mut bucket = self.client.get_bucket(wire::BucketRequest { bucket: name }).await?.into_inner();
+        if self.format == Format::Json {
+            return print_json(&bucket);
+        }
+        bucket.config_file_content = bucket.config_file_content.split_whitespace().collect::<Vec<_>>().join(" ");
+        print(&outline(&json!(bucket)))
+    }
+
+    /// Prints only what a script needs next: the id, and the key if the build is leased. JSON has all the fields.
     fn show_briefly(&self, build: &Build) -> Result<()> {
+        if self.format == Format::Json {
+            return self.show(build);
+        }
         match build.lease_key {
-            _ if self.as_json => self.show(build),
             0 => print(&build.id.to_string()),
             key => print(&format!("{} {key}", build.id)),
         }
@@ -239,60 +214,98 @@ impl Session {
 
     fn show(&self, build: &Build) -> Result<()> {
         let mut fields = build.to_json(TimeUnit::Milliseconds);
-        if self.as_json {
+        if self.format == Format::Json {
             return print_json(&fields);
         }
         for (name, value) in fields.as_object_mut().into_iter().flatten() {
-            match name.as_str() {
-                "tags" => *value = build.tags.join(" ").into(),
-                _ if name.ends_with("_ts") => {
-                    *value = value.as_str().and_then(|time| time.parse().ok()).map(timestamp).into()
-                }
-                _ => {}
+            if name == "tags" {
+                *value = build.tags.join(" ").into();
+            } else if name.ends_with("_ts") {
+                let unix_ms = value.as_str().and_then(|digits| digits.parse().ok());
+                *value = unix_ms.map(timestamp).into();
             }
         }
-        print(&outline(&fields, 0))
+        print(&outline(&fields))
     }
 
     fn show_list(&self, builds: Vec<Build>) -> Result<()> {
-        if self.as_json {
+        if self.format == Format::Json {
             return print_json(&builds.iter().map(|build| build.to_json(TimeUnit::Milliseconds)).collect::<Value>());
         }
-        let row = |it: Build| {
-            let state = if it.result.is_empty() { it.status } else { it.result };
-            [it.id.to_string(), it.bucket, state, timestamp(it.created_ts as u64), it.created_by, it.tags.join(" ")]
-                .map(Value::from)
-                .into()
+        let row = |build: Build| {
+            let state = if build.result.is_empty() { build.status } else { build.result };
+            let created = timestamp(build.created_ts as u64);
+            [build.id.to_string(), build.bucket, state, created, build.created_by, build.tags.join(" ")]
         };
-        print(&Table::new(&["id", "bucket", "status", "created", "by", "tags"], builds.into_iter().map(row)).text())
+        print(&Table::new(["id", "bucket", "status", "created", "by", "tags"], builds.into_iter().map(row)).text())
     }
 }
 
-async fn pages(
+/// The text of an argument that is JSON or `@FILE`. It is empty if none was given.
+fn json_argument(given: Option<String>) -> Result<String> {
+    let given = given.unwrap_or_default();
+    match given.strip_prefix('@') {
+        Some(path) => read_text(path.as_ref()).with_context(|| format!("cannot read {path}")),
+        None => Ok(given),
+    }
+}
+
+/// Adds what the conventions ask of every requester: the build sets of the build that we run in, and a user agent.
+fn with_usual_tags(mut tags: Vec<String>) -> Vec<String> {
+    let parent_tags = std::env::var(build_command::TAGS_VARIABLE).unwrap_or_default();
+    let parent_tags: Vec<String> = serde_json::from_str(&parent_tags).unwrap_or_default();
+    tags.extend(parent_tags.into_iter().filter(|tag| tag.starts_with("buildset:")));
+    if !tags.iter().any(|tag| tag.starts_with("user_agent:")) {
+        tags.push("user_agent:buildyard".into());
+    }
+    tags
+}
+
+fn complete_request(arguments: CompleteArguments, failure_reason: Option<String>) -> Result<wire::CompleteRequest> {
+    Ok(wire::CompleteRequest {
+        id: arguments.build.id,
+        lease_key: Some(arguments.build.key),
+        result_details_json: json_argument(arguments.details)?,
+        url: arguments.url.unwrap_or_default(),
+        new_tags: arguments.tags,
+        failure_reason: failure_reason.unwrap_or_default(),
+    })
+}
+
+fn ensure_success(build: &Build) -> Result<()> {
+    let Build { id, result, failure_reason, cancelation_reason, url, .. } = build;
+    ensure!(result == "SUCCESS", "build {id} ended as {result} ({failure_reason}{cancelation_reason}) {url}");
+    Ok(())
+}
+
+/// Asks for one page after another until there are `limit` builds, and warns if that leaves any out.
+async fn collect_pages(
     limit: usize,
-    mut page: impl AsyncFnMut(String) -> Result<tonic::Response<wire::Builds>, Status>,
+    mut page: impl AsyncFnMut(String) -> Result<Response<wire::Builds>, Status>,
 ) -> Result<Vec<Build>> {
-    let (mut builds, mut cursor) = (Vec::new(), String::new());
+    let mut builds = Vec::new();
+    let mut cursor = String::new();
     loop {
         let reply = page(cursor).await?.into_inner();
         builds.extend(reply.builds);
         cursor = reply.next_cursor;
         if cursor.is_empty() || builds.len() >= limit {
-            if !cursor.is_empty() || builds.len() > limit {
-                warn("there are more; raise --limit");
-            }
-            builds.truncate(limit);
-            return Ok(builds);
+            break;
         }
     }
+    if !cursor.is_empty() || builds.len() > limit {
+        warn("there are more; raise --limit");
+    }
+    builds.truncate(limit);
+    Ok(builds)
 }
 
-async fn completion(client: &mut Client, id: i64) -> Result<Build, Status> {
+async fn watch_until_completed(mut client: Client, id: i64) -> Result<Build, Status> {
     let mut changes = client.watch(wire::BuildRequest { id }).await?.into_inner();
-    loop {
-        let build = changes.message().await?.ok_or_else(|| Status::unavailable("the stream ended early"))?;
+    while let Some(build) = changes.message().await? {
         if !build.result.is_empty() {
             return Ok(build);
         }
     }
+    Err(Status::unavailable("the stream ended early"))
 }

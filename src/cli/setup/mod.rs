@@ -1,19 +1,20 @@
-//! The lines that point each build tool at the daemon.
+//! `setup`: the lines that point each build tool at the daemon. This file finds out what a tool must be told, and
+//! `tools` says it in each tool's own way.
 
 mod tools;
 
-use super::client::Target;
-use super::{print, print_json, warn};
+use super::client::ClientFlags;
+use super::output::{print, print_json, warn};
 use crate::access::{Need, Permissions};
 use crate::base::address::Address;
-use crate::cache::Instance;
 use crate::proto::buildyard::DaemonStatus;
 use anyhow::{Result, ensure};
 use std::net::IpAddr;
 use std::path::PathBuf;
-use tools::Tool;
+use tonic::Code;
+use tools::{ClientCertificate, Setup, Tool};
 
-/// It stands in for a token that is needed and was not given.
+/// The word that stands in for a token that is needed and was not given.
 const PLACEHOLDER: &str = "TOKEN";
 
 #[derive(clap::Args)]
@@ -25,109 +26,161 @@ pub struct Arguments {
     #[arg(long)]
     execute: bool,
     #[command(flatten)]
-    target: Target,
+    client_flags: ClientFlags,
 }
 
-/// All that a tool must be told.
-struct Setup {
-    address: Address,
-    instance: Instance,
-    token: Option<String>,
-    /// Like the next, it is set only for TLS.
-    ca_certificate: Option<String>,
-    client_certificate_and_key: Option<(String, String)>,
-    may_write: bool,
-    execute: bool,
-    /// Whether justbuild's serve calls are in that mode at this address.
-    is_compatible: bool,
+/// What the daemon answers when it is asked for its status. Settings for a TCP address can be written before its daemon
+/// runs, and without the right to ask it.
+enum Answer {
+    Status(Box<DaemonStatus>),
+    Refused,
+    Unreachable,
 }
 
-fn permissions(names: &[String]) -> Permissions {
-    names.iter().flat_map(|name| name.parse()).collect()
+impl Answer {
+    fn status(&self) -> Option<&DaemonStatus> {
+        match self {
+            Self::Status(status) => Some(status),
+            Self::Refused | Self::Unreachable => None,
+        }
+    }
 }
 
-pub async fn run(Arguments { tool, execute, target }: Arguments) -> Result<()> {
-    let (given, token, execute) = (target.address(), target.token()?, execute || tool == Tool::Just);
-    // Settings for a TCP address can be written before its daemon runs, and without the right to ask it.
-    let (status, is_closed) = match target.status().await {
-        Ok(status) => (Some(status), false),
-        Err(error) if matches!(given, Address::Unix(_)) => return Err(error),
-        Err(error) => match error.downcast_ref::<tonic::Status>().map(tonic::Status::code) {
-            Some(tonic::Code::Unauthenticated) if token.is_some() => return Err(error),
-            code => (None, matches!(code, Some(tonic::Code::Unauthenticated | tonic::Code::PermissionDenied))),
-        },
+async fn ask_daemon(client_flags: &ClientFlags, address: &Address, token: Option<&str>) -> Result<Answer> {
+    let error = match client_flags.status().await {
+        Ok(status) => return Ok(Answer::Status(Box::new(status))),
+        Err(error) if matches!(address, Address::Unix(_)) => return Err(error),
+        Err(error) => error,
     };
-    let has_identity = token.is_some() || target.client_certificate.is_some();
-    let access = status.as_ref().and_then(|status| status.access.as_ref());
-    // The admin socket says what we may do, not what a token may.
-    let may =
-        access.map(|access| permissions(if has_identity { &access.caller_allow } else { &access.anonymous_allow }));
-    let needs_token = !has_identity
-        && (is_closed || may.is_some_and(|may| !may.meet(if execute { Need::Execute } else { Need::Read })));
-    ensure!(
-        !(execute && has_identity && may.is_some_and(|may| !may.meet(Need::Execute))),
-        "these credentials lack the permission `execute`"
-    );
-    let may_write = needs_token || may.is_none_or(|may| may.meet(Need::Write));
-    if needs_token {
+    match error.downcast_ref().map(tonic::Status::code) {
+        Some(Code::Unauthenticated) if token.is_some() => Err(error),
+        Some(Code::Unauthenticated | Code::PermissionDenied) => Ok(Answer::Refused),
+        _ => Ok(Answer::Unreachable),
+    }
+}
+
+/// Who the tool will be to the daemon.
+#[derive(Clone, Copy, PartialEq)]
+enum Identity {
+    Anonymous,
+    TokenOrCertificate,
+}
+
+/// What follows for the tool's settings from its permissions.
+struct Rights {
+    /// Whether the tool needs a token that was not given.
+    needs_token: bool,
+    may_write: bool,
+}
+
+/// Works out whether the tool can do what `need` says, and warns the user of what it lacks.
+fn check_rights(answer: &Answer, identity: Identity, need: Need) -> Result<Rights> {
+    let access = answer.status().and_then(|status| status.access.as_ref());
+    // On the admin socket the caller's permissions are ours, and say nothing of what an anonymous tool may do.
+    let names = access.map(|access| match identity {
+        Identity::Anonymous => &access.anonymous_allow,
+        Identity::TokenOrCertificate => &access.caller_allow,
+    });
+    let permissions = names.map(|names| names.iter().flat_map(|name| name.parse()).collect::<Permissions>());
+    let lacks = |need| permissions.is_some_and(|permissions| !permissions.meet(need));
+
+    if identity == Identity::TokenOrCertificate {
+        ensure!(!matches!(need, Need::Execute) || !lacks(need), "these credentials lack the permission `execute`");
+        return Ok(Rights { needs_token: false, may_write: !lacks(Need::Write) });
+    }
+    if matches!(answer, Answer::Refused) || lacks(need) {
         warn(&format!(
             "this daemon needs a token: replace {PLACEHOLDER} with one, or set BUILDYARD_TOKEN and run this again"
         ));
-    } else if !may_write && !has_identity {
+        return Ok(Rights { needs_token: true, may_write: true });
+    }
+    let may_write = !lacks(Need::Write);
+    if !may_write {
         warn("without a token this only reads the cache; set BUILDYARD_TOKEN and run this again to write too");
     }
-
-    let address = match (&given, &status) {
-        (Address::Unix(_), Some(status)) => listener_for_tools(status, tool).unwrap_or(given),
-        _ => given,
-    };
-    let file = |path: &Option<PathBuf>| {
-        Some(std::path::absolute(path.as_ref().filter(|_| address.is_tls())?).ok()?.display().to_string())
-    };
-    let is_compatible = status.and_then(|status| status.targets).is_some_and(|targets| {
-        let port = |address: &str| address.rsplit(':').next().map(String::from);
-        let is_other = targets.other_mode_listen.iter().any(|other| port(other) == port(&address.to_string()));
-        (targets.mode == "compatible") != is_other
-    });
-    let setup = Setup {
-        is_compatible,
-        instance: target.instance(),
-        ca_certificate: file(&target.ca_certificate),
-        client_certificate_and_key: file(&target.client_certificate).zip(file(&target.client_key)),
-        token: token.clone().or(needs_token.then(|| PLACEHOLDER.into())),
-        address,
-        may_write,
-        execute,
-    };
-    let (place, settings) = tool.settings(&setup)?;
-    let place = format!(
-        "{place}{}",
-        if token.is_some() { ". It holds your token: keep it out of version control" } else { "" }
-    );
-    if target.json {
-        return print_json(&serde_json::json!({ "place": place, "settings": settings }));
-    }
-    print(&format!("{} {place}\n{settings}", if tool == Tool::Gradle { "//" } else { "#" }))
+    Ok(Rights { needs_token: false, may_write })
 }
 
-/// The admin socket is for us. Tools get a port that the daemon behind it really has, by a name that leads there.
-fn listener_for_tools(status: &DaemonStatus, tool: Tool) -> Option<Address> {
+pub async fn run(Arguments { tool, execute, client_flags }: Arguments) -> Result<()> {
+    let execute = execute || tool == Tool::Just;
+    let given_address = client_flags.address();
+    let token = client_flags.token()?;
+    let answer = ask_daemon(&client_flags, &given_address, token.as_deref()).await?;
+    let has_credentials = token.is_some() || client_flags.client_certificate.is_some();
+    let identity = if has_credentials { Identity::TokenOrCertificate } else { Identity::Anonymous };
+    let rights = check_rights(&answer, identity, if execute { Need::Execute } else { Need::Read })?;
+
+    let address = match (&given_address, answer.status()) {
+        (Address::Unix(_), Some(status)) => listener_for_tool(status, tool).unwrap_or(given_address),
+        _ => given_address,
+    };
+    let mut setup = Setup {
+        instance: client_flags.instance(),
+        token: if rights.needs_token { Some(PLACEHOLDER.into()) } else { token.clone() },
+        ca_certificate: None,
+        client_certificate: None,
+        may_write: rights.may_write,
+        execute,
+        is_compatible: answer.status().is_some_and(|status| is_in_compatible_mode(status, &address)),
+        address,
+    };
+    if setup.address.is_tls() {
+        setup.ca_certificate = absolute_path(&client_flags.ca_certificate);
+        if let Some(certificate) = absolute_path(&client_flags.client_certificate)
+            && let Some(key) = absolute_path(&client_flags.client_key)
+        {
+            setup.client_certificate = Some(ClientCertificate { certificate, key });
+        }
+    }
+
+    let settings = tool.settings(&setup)?;
+    let mut place = tool.place(&setup).to_owned();
+    if token.is_some() {
+        place += ". It holds your token: keep it out of version control";
+    }
+    if client_flags.json {
+        return print_json(&serde_json::json!({ "place": place, "settings": settings }));
+    }
+    let comment_mark = if tool == Tool::Gradle { "//" } else { "#" };
+    print(&format!("{comment_mark} {place}\n{settings}"))
+}
+
+fn absolute_path(path: &Option<PathBuf>) -> Option<String> {
+    let path = std::path::absolute(path.as_ref()?).ok()?;
+    Some(path.display().to_string())
+}
+
+/// Whether the daemon answers justbuild's serve calls in the compatible mode at `address`.
+fn is_in_compatible_mode(status: &DaemonStatus, address: &Address) -> bool {
+    let Some(targets) = &status.targets else { return false };
+    let port = |address: &str| address.rsplit(':').next().map(String::from);
+    let our_port = port(&address.to_string());
+    let has_other_mode = targets.other_mode_listen.iter().any(|other| port(other) == our_port);
+    (targets.mode == "compatible") != has_other_mode
+}
+
+/// The admin socket is for us. A tool gets a port that the daemon behind it really has, by a name that leads there.
+fn listener_for_tool(status: &DaemonStatus, tool: Tool) -> Option<Address> {
     let listeners = status.listen.iter().filter_map(|address| address.parse::<Address>().ok());
-    let address =
-        listeners.min_by_key(|address| (matches!(address, Address::Unix(_)), address.is_tls() != tool.has_tls()))?;
+    // TCP comes first, and then TLS for a tool that has it and plain text for one that does not.
+    let drawbacks = |address: &Address| (matches!(address, Address::Unix(_)), address.is_tls() != tool.has_tls());
+    let address = listeners.min_by_key(drawbacks)?;
     let Address::Tcp { host, port, is_tls } = address else { return Some(address) };
     let ip: IpAddr = host.parse().ok()?;
-    let own_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let certified = status
-        .access
-        .iter()
-        .flat_map(|access| &access.certificate_names)
-        .filter(|name| is_tls && !name.starts_with('*'));
+    let host = if is_tls && let Some(name) = certified_name(status, &host, ip) {
+        name
+    } else if ip.is_unspecified() {
+        rustix::system::uname().nodename().to_string_lossy().into_owned()
+    } else {
+        host
+    };
+    Some(Address::Tcp { host, port, is_tls })
+}
+
+/// The name in the daemon's certificate that best fits the listener on `host`, which is `ip`: that host itself, or else
+/// one that is a loopback name only if the listener is on loopback.
+fn certified_name(status: &DaemonStatus, host: &str, ip: IpAddr) -> Option<String> {
     let is_loopback = |name: &str| name == "localhost" || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    let best = certified.min_by_key(|name| (**name != host, is_loopback(name) != ip.is_loopback())).cloned();
-    Some(Address::Tcp {
-        host: best.unwrap_or_else(|| if ip.is_unspecified() { own_name() } else { host }),
-        port,
-        is_tls,
-    })
+    let names = status.access.as_ref()?.certificate_names.iter().filter(|name| !name.starts_with('*'));
+    names.min_by_key(|name| (*name != host, is_loopback(name) != ip.is_loopback())).cloned()
 }
