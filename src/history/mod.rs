@@ -20,6 +20,7 @@ mod view;
 pub use completed::Receipt;
 pub use error::Error;
 pub use event::{Event, Execution, Lookup, Traffic, label, label_within};
+pub use forward::ForwardOptions;
 pub use hierarchy::{FIXED_LISTS, InFlight};
 pub use invocation::keepable;
 pub use lookups::unpack;
@@ -54,6 +55,7 @@ pub struct Options {
     pub max_size: u64,
     pub rebuild_sql: bool,
     pub postgres: Option<(PostgresUrl, ClientFiles)>,
+    pub forward: ForwardOptions,
 }
 
 pub struct History {
@@ -64,7 +66,7 @@ pub struct History {
     traffic_task: Task,
     sql: Arc<sql::Sql>,
     postgres: Option<PostgresMirror>,
-    forwarders: Vec<forward::Forwarder>,
+    forwarders: forward::Forwarders,
     queries: Arc<Semaphore>,
     records: Arc<Semaphore>,
     logged: AtomicU64,
@@ -99,9 +101,7 @@ impl History {
                 .map(|(url, files)| PostgresMirror::start(url, files, &store, &sql))
                 .transpose()?,
             sql,
-            forwarders: (0..store.log.followers.len())
-                .map(|index| forward::Forwarder::start(store.log.clone(), index))
-                .collect(),
+            forwarders: forward::Forwarders::start(&store.log, &options.forward),
             queries: Arc::new(Semaphore::new(QUERIES)),
             records: Arc::new(Semaphore::new(RECORDS_IN_FLIGHT)),
             logged: 0.into(),
@@ -165,12 +165,12 @@ impl History {
     pub fn warnings(&self) -> Vec<String> {
         let tasks = self.store.warnings().into_iter().chain(self.traffic_task.warning()).chain(self.sql.warning());
         let mirror = self.postgres.iter().flat_map(PostgresMirror::warnings);
-        tasks.chain(mirror).chain(self.forwarders.iter().flat_map(forward::Forwarder::warnings)).collect()
+        tasks.chain(mirror).chain(self.forwarders.warnings()).collect()
     }
 
     /// Logs the traffic that is still in memory. The store must be closed afterwards.
     pub fn close(&self) {
-        self.forwarders.iter().for_each(forward::Forwarder::stop);
+        self.forwarders.stop();
         if let Some(mirror) = &self.postgres {
             mirror.stop();
         }

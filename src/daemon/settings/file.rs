@@ -151,6 +151,7 @@ impl File {
         paths.extend(self.data_dir.as_deref());
         paths.extend(self.path.as_deref());
         paths.extend(self.upstream.secret_paths());
+        paths.extend(self.history.secret_paths());
         if let Some(tls) = &self.tls {
             paths.push(&tls.key);
         }

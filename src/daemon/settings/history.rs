@@ -5,12 +5,13 @@ use crate::base::address::Address;
 use crate::base::pem::ClientFiles;
 use crate::base::size::GIB;
 use crate::base::time::DAY;
-use crate::history::{self, FIXED_LISTS};
+use crate::history::{self, FIXED_LISTS, ForwardOptions};
 use crate::insight::why;
 use crate::storage::log::{self, Retention};
 use crate::storage::sql::PostgresUrl;
+use anyhow::{Context, ensure};
 use serde::{Deserialize, Deserializer};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const MAX_SCOPE_BYTES: usize = 64;
@@ -32,6 +33,10 @@ pub struct Table {
     why_max_size: u64,
     #[serde(deserialize_with = "logger_urls")]
     forward_to: Vec<String>,
+    forward_token_file: Option<PathBuf>,
+    forward_ca_certificate: Option<PathBuf>,
+    forward_client_certificate: Option<PathBuf>,
+    forward_client_key: Option<PathBuf>,
     #[serde(deserialize_with = "postgres_url")]
     postgres: Option<PostgresUrl>,
     postgres_ca_certificate: Option<PathBuf>,
@@ -48,6 +53,10 @@ impl Default for Table {
             totals_max_age: 3650 * DAY,
             why_max_size: 2 * GIB,
             forward_to: Vec::new(),
+            forward_token_file: None,
+            forward_ca_certificate: None,
+            forward_client_certificate: None,
+            forward_client_key: None,
             postgres: None,
             postgres_ca_certificate: None,
         }
@@ -56,7 +65,18 @@ impl Default for Table {
 
 impl Table {
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.postgres_ca_certificate].into_iter().flatten()
+        let paths = [
+            &mut self.forward_token_file,
+            &mut self.forward_ca_certificate,
+            &mut self.forward_client_certificate,
+            &mut self.forward_client_key,
+            &mut self.postgres_ca_certificate,
+        ];
+        paths.into_iter().flatten()
+    }
+
+    pub fn secret_paths(&self) -> impl Iterator<Item = &Path> {
+        [&self.forward_token_file, &self.forward_client_key].into_iter().filter_map(Option::as_deref)
     }
 
     pub fn store_options(&self) -> log::Options {
@@ -67,9 +87,9 @@ impl Table {
         }
     }
 
-    pub fn options(&self) -> history::Options {
+    pub fn options(&self) -> anyhow::Result<history::Options> {
         let postgres_tls = ClientFiles { authorities: self.postgres_ca_certificate.clone(), certificate_and_key: None };
-        history::Options {
+        Ok(history::Options {
             index_scopes: self.index_scopes.clone(),
             traffic: self.traffic,
             // Totals that went before their events would come back in a rebuild.
@@ -77,7 +97,24 @@ impl Table {
             max_size: self.max_size,
             rebuild_sql: false,
             postgres: self.postgres.clone().map(|url| (url, postgres_tls)),
+            forward: self.forward_options()?,
+        })
+    }
+
+    fn forward_options(&self) -> anyhow::Result<ForwardOptions> {
+        ensure!(
+            self.forward_client_certificate.is_some() == self.forward_client_key.is_some(),
+            "history.forward_client_certificate and history.forward_client_key go together"
+        );
+        let certificate_and_key = self.forward_client_certificate.clone().zip(self.forward_client_key.clone());
+        let options = ForwardOptions {
+            token_file: self.forward_token_file.clone(),
+            tls_files: ClientFiles { authorities: self.forward_ca_certificate.clone(), certificate_and_key },
+        };
+        if !self.forward_to.is_empty() {
+            options.check().context("cannot use history.forward_to")?;
         }
+        Ok(options)
     }
 
     pub fn why_options(&self) -> why::Options {

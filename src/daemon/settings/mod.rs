@@ -88,7 +88,7 @@ impl Settings {
 
         let mut store = file.history.store_options();
         store.rebuild_indices = flags.rebuild_indices;
-        let mut history = file.history.options();
+        let mut history = file.history.options()?;
         history.rebuild_sql = flags.rebuild_indices;
         let domains = DomainSettings {
             cache: flags.common.cache_options(&file.cache),

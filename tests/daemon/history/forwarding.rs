@@ -1,6 +1,7 @@
 //! `history.forward_to`.
 
 use super::fixtures::*;
+use crate::access::fixtures::Authority;
 use crate::support::mock_logger::{MockLogger, Mode};
 
 fn forwarding_to(urls: &[&str]) -> String {
@@ -111,4 +112,78 @@ async fn another_daemon_arrives_at_the_same_totals() {
     // A record that came without a uuid needs one on its way, or a resend would count twice.
     let listed = daemon.client().await.list("yard/executions", "").await;
     assert_eq!(central.client().await.list("yard/executions", "").await, listed);
+}
+
+/// A daemon with TLS that takes completed actions only from a token or from the certificate of `laptop.example`.
+async fn guarded_central(authority: &Authority) -> Daemon {
+    let certificates = "certificates = [{ subject = 'laptop.example', allow = ['write'] }]";
+    authority.start(&format!("[auth]\nanonymous = ['read']\n{certificates}")).await
+}
+
+#[tokio::test]
+async fn a_daemon_with_tls_and_tokens_gets_the_backlog_once_the_settings_are_right() {
+    let authority = Authority::new();
+    let central = guarded_central(&authority).await;
+    let url = format!("grpcs://{}", central.tls_address());
+    let home = Home::new();
+    home.write("central-ca.pem", authority.pem());
+    home.write("other-ca.pem", Authority::new().pem());
+    let reader_token = central.token("reader", "read").await;
+    home.write("forward.token", &reader_token);
+    let settings = |authority_file: &str| {
+        let keys = format!("forward_token_file = 'forward.token'\nforward_ca_certificate = '{authority_file}'");
+        forwarding_to(&[&url]) + &keys
+    };
+
+    let daemon = home.start_with(&settings("other-ca.pem"), &[]).await;
+    daemon.client().await.log(&Build::by("priya").runs(3)).await;
+    assert_contains(&daemon.await_warning(&format!("cannot forward to {url}")).await, "certificate");
+
+    let daemon = daemon.stop().await.start_with(&settings("central-ca.pem"), &["--log-level", "debug"]).await;
+    daemon.await_warning("PermissionDenied").await;
+    await_backlog(&daemon, &url, 3).await;
+
+    let writer_token = central.token("writer", "write").await;
+    home.write("forward.token", format!("\u{feff}{writer_token}\r\n"));
+    await_backlog(&daemon, &url, 0).await;
+    central.assert_charged(3).await;
+    daemon.await_no_warning("forward").await;
+    let log = daemon.process.log().join("\n");
+    assert!(!log.contains(&reader_token) && !log.contains(&writer_token), "{log}");
+}
+
+#[tokio::test]
+async fn a_client_certificate_does_in_place_of_a_token() {
+    let authority = Authority::new();
+    let central = guarded_central(&authority).await;
+    let url = format!("grpcs://{}", central.tls_address());
+    let home = Home::new();
+    home.write("ca.pem", authority.pem());
+    authority.issue("laptop.example", &[]).save(&home, "client");
+    let keys = "forward_ca_certificate = 'ca.pem'\n\
+                forward_client_certificate = 'client.pem'\nforward_client_key = 'client.key'";
+    let daemon = home.start_with(&(forwarding_to(&[&url]) + keys), &[]).await;
+    daemon.client().await.log(&Build::by("priya").runs(2)).await;
+    await_backlog(&daemon, &url, 0).await;
+    central.assert_charged(2).await;
+}
+
+#[tokio::test]
+async fn wrong_files_for_forwarding_stop_the_start_and_are_named() {
+    let logger = MockLogger::start(Mode::Up).await;
+    let home = Home::new();
+    home.write("blank", "\n");
+    home.write("words", "hush hush");
+    for (key, cause) in [
+        ("forward_token_file = 'absent'", "cannot read history.forward_token_file"),
+        ("forward_token_file = 'blank'", "is empty"),
+        ("forward_token_file = 'words'", "spaces"),
+        ("forward_ca_certificate = 'words'", "holds no certificate"),
+        ("forward_client_key = 'words'", "go together"),
+    ] {
+        let settings = home.write("settings.toml", forwarding_to(&[&logger.url]) + key);
+        let message = run(home.serve().arg("--config").arg(settings)).await.failure(1);
+        assert_contains(&message, cause);
+        assert!(!message.contains("hush"), "{message}");
+    }
 }
