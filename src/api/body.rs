@@ -12,8 +12,6 @@ pub use crate::base::http_client::{Body, whole};
 
 /// A client that sends nothing for this long in the middle of a request has vanished.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
-/// The `timeout` of every request that is not meant to idle.
-pub const PROMPTLY: Option<Duration> = Some(STALL_TIMEOUT);
 
 /// A reply's body that is sent as its frames become ready.
 pub fn streamed(frames: impl Stream<Item = Result<Frame<Bytes>, io::Error>> + Send + 'static) -> Body {

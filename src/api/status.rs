@@ -102,6 +102,7 @@ impl Api {
             self.history.warnings(),
             self.executions.warnings(),
             self.queue.warnings(),
+            self.partitions.warnings(),
             target_warnings,
             self.why.warning().into_iter().collect(),
             self.cache.upstream().map(|upstream| upstream.warnings()).unwrap_or_default(),

@@ -165,7 +165,10 @@ impl From<queue::Error> for Status {
             Forbidden(_) => Code::PermissionDenied,
             Store(error) => store_code(error),
         };
-        Self::new(code, error.reason().map_or_else(|| error.to_string(), |reason| format!("{reason}: {error}")))
+        match error.reason() {
+            Some(reason) => Self::new(code, format!("{reason}: {error}")),
+            None => Self::new(code, error.to_string()),
+        }
     }
 }
 
@@ -225,7 +228,10 @@ impl From<access::Refusal> for Status {
 
 impl From<Interrupted> for Status {
     fn from(error: Interrupted) -> Self {
-        let code = if matches!(error, Interrupted::Stalled) { Code::DeadlineExceeded } else { Code::Cancelled };
+        let code = match error {
+            Interrupted::Stalled => Code::DeadlineExceeded,
+            Interrupted::Broken(_) => Code::Cancelled,
+        };
         Self::new(code, error.to_string())
     }
 }

@@ -138,7 +138,7 @@ fn sign_in_form(status: StatusCode, next: &str, problem: Option<&str>) -> Respon
 /// Answers the form: begins a session if its token may read, or else shows the form again.
 pub async fn sign_in(api: &Api, head: &Parts, body: &mut Incoming, transport: Transport) -> Response<Body> {
     let mut form = Vec::new();
-    while let Ok(Some(piece)) = body::next_data(body, body::PROMPTLY).await {
+    while let Ok(Some(piece)) = body::next_data(body, Some(body::STALL_TIMEOUT)).await {
         form.extend_from_slice(&piece);
         if form.len() > MAX_FORM_BYTES {
             return sign_in_form(StatusCode::PAYLOAD_TOO_LARGE, head.uri.path(), Some("that is too long for a token"));
