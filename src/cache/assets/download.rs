@@ -1,223 +1,228 @@
 //! Downloads, from the hosts that the operator lists and within bounds.
 
-use super::{Error, Fetch, Found, Name, Options};
+use super::error::Error;
+use super::hosts::AllowedHost;
+use super::name::Name;
+use super::spool::{PIECE_SIZE, SpoolFile};
 use crate::base::background::blocking;
 use crate::base::http_client::{self, HttpClient, STALL, next_piece};
 use crate::base::pem::ClientFiles;
-use crate::base::size::{MIB, Size};
+use crate::base::size::Size;
 use crate::base::text::quote;
-use crate::base::{disk, files::AtPath};
-use crate::cache::{Cache, Digest, Encoding, Hash, Item};
-use bytes::Bytes;
-use http::{HeaderMap, Method, Response, header};
+use crate::cache::{Cache, Digest, DigestFunction, Encoding, Hash, Item};
+use http::{HeaderMap, Method, Response, StatusCode, header};
 use hyper::body::Incoming;
-use rustix::fs::{Mode, OFlags};
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Semaphore;
 use url::Url;
 
-const AT_ONCE: usize = 4;
-const MOST_REDIRECTS: usize = 10;
-const PIECE: u64 = MIB;
+const MAX_PARALLEL_DOWNLOADS: usize = 4;
+const MAX_REDIRECTS: usize = 10;
 
+/// The settings of downloads.
+pub struct Options {
+    pub allowed_hosts: Vec<AllowedHost>,
+    pub max_size: u64,
+    pub timeout: Duration,
+    pub ca_certificate: Option<PathBuf>,
+}
+
+/// An asset's digest, with the URI that has led to it.
+pub type Found = (String, Digest);
+
+/// Downloads blobs into the cache.
 pub struct Downloader {
     cache: Arc<Cache>,
-    folder: PathBuf,
+    spool_directory: PathBuf,
     options: Options,
     /// `None` while no host is listed.
     client: Option<HttpClient>,
-    turns: Semaphore,
+    permits: Semaphore,
 }
 
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        Self::TooMuch(format!("cannot keep the download: {error}"))
-    }
+/// One of a request's URIs that can be downloaded from.
+struct Candidate<'a> {
+    /// The URI's position in the request, by which qualifiers name it.
+    index: usize,
+    uri: &'a str,
+    url: Url,
 }
 
-/// Neither the credentials nor the query, which often is one.
+/// A URL as messages show it: without the credentials, and without the query, which often holds some.
 fn shown(url: &Url) -> String {
     quote(&format!("{}{}", url.origin().ascii_serialization(), url.path()))
 }
 
-fn web_url(text: &str) -> Option<Url> {
-    Url::parse(text).ok().filter(|url| ["http", "https"].contains(&url.scheme()))
+/// The URL in `text`, if that is one of http or https.
+pub fn web_url(text: &str) -> Option<Url> {
+    Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+}
+
+/// Where the reply to a request for `url` leads, if it is a redirect to http or https.
+fn redirect_target(url: &Url, reply: &Response<Incoming>) -> Option<Url> {
+    if !matches!(reply.status().as_u16(), 301..=303 | 307 | 308) {
+        return None;
+    }
+    let location = reply.headers().get(header::LOCATION)?.to_str().ok()?;
+    let target = url.join(location).ok()?;
+    web_url(target.as_str())
+}
+
+/// The error for a reply that has neither the content nor a redirect.
+fn status_error(url: &Url, status: StatusCode) -> Error {
+    let answer = format!("{} answers HTTP {status}", shown(url));
+    match status.as_u16() {
+        401 | 403 => Error::Denied(answer),
+        404 | 410 => Error::NotFound(answer),
+        429 => Error::TooMuch(answer),
+        _ => Error::Failed(answer),
+    }
+}
+
+/// Hashes a download from `url` with `function`, and requires it to have the `checksum`, if there is one.
+async fn verified_digest(
+    spool: &SpoolFile,
+    function: DigestFunction,
+    checksum: Option<Hash>,
+    url: &Url,
+) -> Result<Digest, Error> {
+    let mut functions = vec![function];
+    if let Some(checksum) = checksum {
+        functions.push(checksum.function());
+    }
+    let file = spool.clone();
+    let hashes = blocking(move || file.hashes(&functions)).await?;
+    if let Some(wanted) = checksum
+        && wanted != hashes[1]
+    {
+        let why = format!("the checksum of {} is {}, not {}", shown(url), hashes[1].hex(), wanted.hex());
+        return Err(Error::Failed(why));
+    }
+    Ok(Digest { hash: hashes[0], size: spool.size() })
 }
 
 impl Downloader {
-    pub fn new(cache: Arc<Cache>, folder: PathBuf, options: Options) -> anyhow::Result<Self> {
+    pub fn new(cache: Arc<Cache>, spool_directory: PathBuf, options: Options) -> anyhow::Result<Self> {
         let files = ClientFiles { authorities: options.ca_certificate.clone(), certificate_and_key: None };
-        let client = (!options.allowed_hosts.is_empty()).then(|| HttpClient::new(&files)).transpose()?;
-        Ok(Self { cache, folder, options, client, turns: Semaphore::new(AT_ONCE) })
+        let client = if options.allowed_hosts.is_empty() { None } else { Some(HttpClient::new(&files)?) };
+        Ok(Self { cache, spool_directory, options, client, permits: Semaphore::new(MAX_PARALLEL_DOWNLOADS) })
     }
 
-    pub fn admit(&self, Fetch { name, may_download, .. }: &Fetch) -> Result<(), Error> {
-        let unknown = |more: &str| {
-            Err(Error::NotFound(format!("no such asset has been pushed, or its content has been evicted{more}")))
+    /// Downloads an asset within the setting's timeout, or the shorter one that the client has asked for.
+    pub async fn download(&self, name: &Name, asked_timeout: Option<Duration>) -> Result<Found, Error> {
+        let timeout = match asked_timeout {
+            Some(asked) if !asked.is_zero() => asked.min(self.options.timeout),
+            _ => self.options.timeout,
         };
-        match name.qualifiers.unsupported() {
-            _ if !name.uris.iter().any(|uri| web_url(uri).is_some()) => unknown(""),
-            _ if name.is_directory => unknown("; directories are not downloaded"),
-            Some(qualifier) => {
-                Err(Error::Invalid(format!("a download cannot honour the qualifier {}", quote(qualifier))))
+        tokio::time::timeout(timeout, self.try_each_uri(name)).await.unwrap_or(Err(Error::Late(timeout)))
+    }
+
+    /// Tries the URIs until one works. The error is that of the first on a listed host.
+    async fn try_each_uri(&self, name: &Name) -> Result<Found, Error> {
+        let mut candidates = Vec::new();
+        for (index, uri) in name.uris.iter().enumerate() {
+            if let Some(url) = web_url(uri) {
+                candidates.push(Candidate { index, uri, url });
             }
-            None if !may_download => Err(Error::Denied(
-                "it is not in the cache, and a download needs the permission `write` or `execute`".into(),
-            )),
-            None => Ok(()),
+        }
+        // Those on listed hosts come first.
+        candidates.sort_by_key(|candidate| self.client_for(&candidate.url).is_err());
+        let mut first_error = None;
+        for Candidate { index, uri, url } in candidates {
+            let headers = name.qualifiers.headers(index, uri)?;
+            match self.download_from(name, &url, headers).await {
+                Ok(digest) => return Ok((uri.into(), digest)),
+                Err(error) if first_error.is_none() => first_error = Some(error),
+                Err(_) => {}
+            }
+        }
+        Err(first_error.unwrap_or(Error::NotFound("no URI is http or https".into())))
+    }
+
+    /// The HTTP client, which is given out only for a URL on a listed host.
+    fn client_for(&self, url: &Url) -> Result<&HttpClient, Error> {
+        let is_listed = self.options.allowed_hosts.iter().any(|host| host.allows(url));
+        match &self.client {
+            Some(client) if is_listed => Ok(client),
+            _ => Err(Error::Denied(format!("the host of {} is not in the setting assets.allowed_hosts", shown(url)))),
         }
     }
 
-    /// Tries each URI. The error is that of the first on a listed host.
-    pub async fn download(&self, name: &Name, asked_time: Option<Duration>) -> Result<Found, Error> {
-        let time = asked_time.filter(|time| !time.is_zero()).unwrap_or(Duration::MAX).min(self.options.timeout);
-        let mut urls: Vec<_> =
-            name.uris.iter().enumerate().filter_map(|(place, uri)| Some((place, uri, web_url(uri)?))).collect();
-        urls.sort_by_key(|(.., url)| self.client_for(url).is_err());
-        let try_all = async {
-            let mut first_error = None;
-            for (place, uri, url) in urls {
-                match self.take(name, url, name.qualifiers.headers(place, uri)?).await {
-                    Ok(digest) => return Ok((uri.clone(), digest)),
-                    Err(error) => _ = first_error.get_or_insert(error),
-                }
-            }
-            Err(first_error.unwrap_or(Error::NotFound("no URI is http or https".into())))
-        };
-        tokio::time::timeout(time, try_all).await.unwrap_or(Err(Error::Late(time)))
+    /// Downloads from one URL, verifies the content and stores it.
+    async fn download_from(&self, name: &Name, url: &Url, headers: HeaderMap) -> Result<Digest, Error> {
+        let checksum = name.qualifiers.checksum()?;
+        // A host that is not listed is refused without waiting for a permit.
+        self.client_for(url)?;
+        let _permit = self.permits.acquire().await;
+        let reply = self.follow_redirects(url.clone(), headers, checksum).await?;
+        let spool = self.spool(reply, url).await?;
+        let digest = verified_digest(&spool, name.function, checksum, url).await?;
+        let mut upload = self.cache.upload(Item::Blob(digest), Encoding::Plain)?;
+        for offset in spool.piece_offsets() {
+            let file = spool.clone();
+            let piece = blocking(move || file.read_piece(offset)).await?;
+            upload.write(piece).await?;
+        }
+        upload.finish().await?;
+        Ok(digest)
     }
 
-    fn client_for(&self, url: &Url) -> Result<&HttpClient, Error> {
-        let unlisted =
-            || Error::Denied(format!("the host of {} is not in the setting assets.allowed_hosts", shown(url)));
-        self.client
-            .as_ref()
-            .filter(|_| self.options.allowed_hosts.iter().any(|host| host.allows(url)))
-            .ok_or_else(unlisted)
-    }
-
-    async fn open(
+    /// Asks for `url`, and returns the reply that has the content. Each host on the way must be listed.
+    async fn follow_redirects(
         &self,
         mut url: Url,
         mut headers: HeaderMap,
-        has_checksum: bool,
+        checksum: Option<Hash>,
     ) -> Result<Response<Incoming>, Error> {
-        for _ in 0..=MOST_REDIRECTS {
-            let sent =
-                self.client_for(&url)?.send(Method::GET, &url, headers.clone(), http_client::whole(""), STALL).await;
+        for _ in 0..=MAX_REDIRECTS {
+            let client = self.client_for(&url)?;
+            let sent = client.send(Method::GET, &url, headers.clone(), http_client::whole(""), STALL).await;
             let reply = sent.map_err(|why| Error::Failed(format!("cannot get {}: {why}", shown(&url))))?;
-            let answer = format!("{} answers HTTP {}", shown(&url), reply.status());
-            let place = reply
-                .headers()
-                .get(header::LOCATION)
-                .and_then(|place| web_url(url.join(place.to_str().ok()?).ok()?.as_str()));
-            let next = match (reply.status().as_u16(), place) {
-                (200, _) => return Ok(reply),
-                (301..=303 | 307 | 308, Some(next))
-                    if has_checksum || next.scheme() == "https" || url.scheme() == "http" =>
-                {
-                    next
-                }
-                (301..=303 | 307 | 308, Some(_)) => {
-                    return Err(Error::Denied(format!(
-                        "{} leads from https to http, and there is no checksum",
-                        shown(&url)
-                    )));
-                }
-                (401 | 403, _) => return Err(Error::Denied(answer)),
-                (404 | 410, _) => return Err(Error::NotFound(answer)),
-                (429, _) => return Err(Error::TooMuch(answer)),
-                _ => return Err(Error::Failed(answer)),
-            };
+            if reply.status() == StatusCode::OK {
+                return Ok(reply);
+            }
+            let Some(next) = redirect_target(&url, &reply) else { return Err(status_error(&url, reply.status())) };
+            if url.scheme() == "https" && next.scheme() == "http" && checksum.is_none() {
+                let why = format!("{} leads from https to http, and there is no checksum", shown(&url));
+                return Err(Error::Denied(why));
+            }
+            // The headers may hold credentials, which are for the first origin alone.
             if next.origin() != url.origin() {
                 headers.clear();
             }
             url = next;
         }
-        Err(Error::Failed(format!("there are more than {MOST_REDIRECTS} redirects, up to {}", shown(&url))))
+        Err(Error::Failed(format!("there are more than {MAX_REDIRECTS} redirects, up to {}", shown(&url))))
     }
 
-    async fn take(&self, name: &Name, url: Url, headers: HeaderMap) -> Result<Digest, Error> {
-        let (checksum, _) = (name.qualifiers.checksum()?, self.client_for(&url)?);
-        let _turn = self.turns.acquire().await;
-        let (file, size) = self.spool(self.open(url.clone(), headers, checksum.is_some()).await?, &url).await?;
-        let (functions, spooled) = ([name.function].into_iter().chain(checksum.map(|it| it.function())), file.clone());
-        let hashes = blocking(move || {
-            let mut hashers: Vec<_> = functions.map(|function| function.hasher(size)).collect();
-            for offset in (0..size).step_by(PIECE as usize) {
-                let piece = piece(&spooled, offset, size)?;
-                hashers.iter_mut().for_each(|hasher| hasher.update(&piece));
-            }
-            Ok::<Vec<Hash>, io::Error>(hashers.into_iter().map(|hasher| hasher.finish()).collect())
-        })
-        .await?;
-        if let Some((wanted, found)) = checksum.zip(hashes.get(1)).filter(|(wanted, found)| wanted != *found) {
-            return Err(Error::Failed(format!(
-                "the checksum of {} is {}, not {}",
-                shown(&url),
-                found.hex(),
-                wanted.hex()
-            )));
-        }
-        let digest = Digest { hash: hashes[0], size };
-        let mut upload = self.cache.upload(Item::Blob(digest), Encoding::Plain)?;
-        for offset in (0..size).step_by(PIECE as usize) {
-            let file = file.clone();
-            upload.write(blocking(move || piece(&file, offset, size)).await?).await?;
-        }
-        Ok(upload.finish().await.map(|()| digest)?)
-    }
-
-    /// The cache takes only content whose hash it is told first, so this goes to a file without a name.
-    async fn spool(&self, mut reply: Response<Incoming>, url: &Url) -> Result<(Arc<File>, u64), Error> {
-        let limit = self.options.max_size.min(self.cache.largest_blob());
+    /// Writes the body of `reply` to a temporary file.
+    async fn spool(&self, mut reply: Response<Incoming>, url: &Url) -> Result<SpoolFile, Error> {
+        let max_size = self.options.max_size.min(self.cache.largest_blob());
         let too_large = || {
             Error::TooMuch(format!(
                 "{} is larger than {}: the setting assets.max_size, or half of cache.max_size",
                 shown(url),
-                Size(limit)
+                Size(max_size)
             ))
         };
-        if http_body::Body::size_hint(reply.body()).lower() > limit {
+        if http_body::Body::size_hint(reply.body()).lower() > max_size {
             return Err(too_large());
         }
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let file =
-            Arc::new(File::from(rustix::fs::open(&self.folder, flags, Mode::RUSR | Mode::WUSR).at(&self.folder)?));
-        let (mut size, mut gathered) = (0, Vec::new());
-        loop {
-            let next = next_piece(reply.body_mut())
-                .await
-                .map_err(|why| Error::Failed(format!("{} broke off: {why}", shown(url))))?;
-            gathered.extend_from_slice(next.as_deref().unwrap_or_default());
-            if size + gathered.len() as u64 > limit {
+        let broke_off = |why| Error::Failed(format!("{} broke off: {why}", shown(url)));
+        let mut spool = SpoolFile::create(&self.spool_directory)?;
+        let mut gathered = Vec::new();
+        while let Some(piece) = next_piece(reply.body_mut()).await.map_err(broke_off)? {
+            gathered.extend_from_slice(&piece);
+            if spool.size() + gathered.len() as u64 > max_size {
                 return Err(too_large());
             }
-            if next.is_none() || gathered.len() as u64 >= PIECE {
-                let (data, file, folder) = (std::mem::take(&mut gathered), file.clone(), self.folder.clone());
-                size += data.len() as u64;
-                // The last part of the disk is the event log's.
-                let has_room = move || disk::capacity(&folder).map(|capacity| capacity.free > capacity.floor() / 2);
-                blocking(
-                    move || {
-                        if has_room()? { (&*file).write_all(&data) } else { Err(io::ErrorKind::StorageFull.into()) }
-                    },
-                )
-                .await?;
-            }
-            if next.is_none() {
-                return Ok((file, size));
+            if gathered.len() as u64 >= PIECE_SIZE {
+                spool.append(std::mem::take(&mut gathered)).await?;
             }
         }
+        spool.append(gathered).await?;
+        Ok(spool)
     }
-}
-
-fn piece(file: &File, offset: u64, size: u64) -> io::Result<Bytes> {
-    let mut piece = vec![0; PIECE.min(size - offset) as usize];
-    file.read_exact_at(&mut piece, offset).map(|()| piece.into())
 }

@@ -1,3 +1,5 @@
+//! Mutated hosts, URLs and qualifiers. They are only parsed, and nothing is connected to.
+
 use super::hosts::AllowedHost;
 use super::qualifiers::Qualifiers;
 use crate::base::fuzzing::{self, accepted};
@@ -7,15 +9,20 @@ use crate::proto::asset::Qualifier;
 fn allowed_hosts() {
     let listed = ["files.example:443", "*.mirror.example"].map(|text| text.parse::<AllowedHost>().unwrap());
     fuzzing::text(&["https://files.example/a", "http://ada@a.b.mirror.example:81/?x#y"], |text| {
-        let Some(url) = text.parse().ok().filter(|url| listed.iter().any(|it| it.allows(url))) else { return false };
+        let Ok(url) = url::Url::parse(text) else { return false };
+        if !listed.iter().any(|host| host.allows(&url)) {
+            return false;
+        }
         // What the client connects to is read by another parser.
-        let Ok(uri) = url::Url::as_str(&url).parse::<http::Uri>() else { return false };
+        let Ok(uri) = url.as_str().parse::<http::Uri>() else { return false };
         assert!(uri.host().is_some_and(|host| host == "files.example" || host.ends_with(".mirror.example")), "{uri}");
         true
     });
     let other = "https://unlisted.invalid/".parse().unwrap();
     fuzzing::text(&["files.example:443", "*.mirror.example", "[::1]:80", "192.0.2.1"], |text| {
-        text.parse::<AllowedHost>().map(|host| assert!(!host.allows(&other))).is_ok()
+        let Ok(host) = text.parse::<AllowedHost>() else { return false };
+        assert!(!host.allows(&other));
+        true
     });
 }
 

@@ -3,9 +3,10 @@
 use std::str::FromStr;
 use url::{Host, Url};
 
-/// `HOST`, `HOST:PORT` or `*.DOMAIN`.
+/// An item of the setting assets.allowed_hosts: `HOST`, `HOST:PORT` or `*.DOMAIN`.
 pub struct AllowedHost {
     host: Host,
+    /// Whether this stands for the names below the domain, and not for the domain itself.
     has_subdomains: bool,
     port: Option<u16>,
 }
@@ -15,27 +16,38 @@ impl FromStr for AllowedHost {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let wrong = || "it is not a host: write NAME, NAME:PORT or *.DOMAIN, with no scheme, user or path".to_owned();
-        let (name, has_subdomains) = text.trim().strip_prefix("*.").map_or((text.trim(), false), |name| (name, true));
-        let (name, port) = match name.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')) {
-            Some((name, port)) => (name, Some(port.parse().map_err(|_| wrong())?)),
-            None => (name, None),
-        };
-        let host = Host::parse(name)
-            .ok()
-            .filter(|host| !name.contains('*') && (!has_subdomains || matches!(host, Host::Domain(_))));
-        Ok(Self { host: host.ok_or_else(wrong)?, has_subdomains, port })
+        let text = text.trim();
+        let has_subdomains = text.starts_with("*.");
+        let mut name = text.strip_prefix("*.").unwrap_or(text);
+        let mut port = None;
+        // The last colon of an IPv6 address without a port is followed by the closing bracket.
+        if let Some((before, digits)) = name.rsplit_once(':')
+            && !digits.ends_with(']')
+        {
+            name = before;
+            port = Some(digits.parse().map_err(|_| wrong())?);
+        }
+        let host = Host::parse(name).map_err(|_| wrong())?;
+        let is_domain = matches!(host, Host::Domain(_));
+        if name.contains('*') || (has_subdomains && !is_domain) {
+            return Err(wrong());
+        }
+        Ok(Self { host, has_subdomains, port })
     }
 }
 
 impl AllowedHost {
+    /// Whether a download may go to the host and the port of `url`.
     pub fn allows(&self, url: &Url) -> bool {
-        let is_host = match (&self.host, url.host()) {
-            (Host::Domain(domain), Some(Host::Domain(name))) if self.has_subdomains => {
+        let Some(given) = url.host() else { return false };
+        let is_host_allowed = match (&self.host, &given) {
+            (Host::Domain(domain), Host::Domain(name)) if self.has_subdomains => {
                 name.strip_suffix(domain).is_some_and(|start| start.ends_with('.'))
             }
-            (host, given) => given.is_some_and(|given| given.to_owned() == *host),
+            _ => given.to_owned() == self.host,
         };
-        is_host && self.port.is_none_or(|port| url.port_or_known_default() == Some(port))
+        let is_port_allowed = self.port.is_none_or(|port| url.port_or_known_default() == Some(port));
+        is_host_allowed && is_port_allowed
     }
 }
 
@@ -55,16 +67,11 @@ mod tests {
             ("*.files.example", "https://myfiles.example/", false),
             ("[::1]", "http://[::1]:80/", true),
         ] {
-            assert_eq!(
-                listed.parse::<AllowedHost>().unwrap().allows(&url.parse().unwrap()),
-                is_allowed,
-                "{listed} {url}"
-            );
+            let host: AllowedHost = listed.parse().unwrap();
+            assert_eq!(host.allows(&url.parse().unwrap()), is_allowed, "{listed} {url}");
         }
-        assert!(
-            ["*", "https://files.example", "files.example/a", ""]
-                .iter()
-                .all(|text| text.parse::<AllowedHost>().is_err())
-        );
+        for text in ["*", "https://files.example", "files.example/a", ""] {
+            assert!(text.parse::<AllowedHost>().is_err(), "{text}");
+        }
     }
 }

@@ -1,16 +1,20 @@
-//! A cache of the Remote Execution API.
+//! The client of a cache of the Remote Execution API.
 
-use super::{CHAIN_HEADER, Error, PROBE_HEADER, Remote, excused, sending_time};
+use super::capabilities::{ServerCapabilities, wire_function};
+use super::error::{Error, FailedBlob};
+use super::transfer::{CHAIN_HEADER, LocalEnd, PROBE_HEADER, transfer_timeout};
 use crate::base::connection::Connection;
-use crate::base::http_client::{STALL, root_cause};
+use crate::base::http_client::STALL;
 use crate::base::size::MIB;
+use crate::cache::download::Download;
 use crate::cache::{self, ActionKey, Cache, Digest, Encoding, Hash, Incoming, Instance, Item, MAX_BATCH, Part};
 use crate::proto::bytestream::{ReadRequest, WriteRequest, byte_stream_client::ByteStreamClient};
 use crate::proto::reapi::capabilities_client::CapabilitiesClient;
 use crate::proto::reapi::compressor::Value as Compressor;
-use crate::proto::reapi::{self, content_addressable_storage_client::ContentAddressableStorageClient as Storage};
+use crate::proto::reapi::content_addressable_storage_client::ContentAddressableStorageClient;
+use crate::proto::reapi::{self, batch_update_blobs_request};
 use crate::proto::wire::AsReceived;
-use crate::proto::{code_name, raw, rpc};
+use crate::proto::{raw, rpc};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
@@ -18,210 +22,227 @@ use parking_lot::Mutex;
 use prost::Message;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::mpsc;
+use tonic::metadata::MetadataValue;
 use tonic::{Code, Request, Response, Status};
 
-/// What a blob's digest and status take in a batch.
-const ITEM_OVERHEAD: u64 = 256;
-const GUESSED_SIZE: u64 = 16 << 10;
-const PARALLEL: usize = 4;
-const FIND_MISSING: usize = 10_000;
-const LARGEST_MESSAGE: usize = 17 * MIB as usize;
-const MOST_INSTANCES: usize = 1000;
+/// How many batches or streams one fetch or upload has under way.
+const PARALLEL_TRANSFERS: usize = 4;
+const MAX_DIGESTS_PER_FIND_MISSING: usize = 10_000;
+const MAX_MESSAGE_SIZE: usize = 17 * MIB as usize;
+/// The most instances whose capabilities are remembered.
+const MAX_INSTANCES: usize = 1000;
 
+/// The client of a cache that speaks gRPC.
 pub struct GrpcCache {
-    pub connection: Connection,
+    connection: Connection,
     /// Whether what we send is worth compressing, where the server takes that.
     compresses: bool,
-    limits: Mutex<HashMap<Instance, Limits>>,
+    capabilities: Mutex<HashMap<Instance, ServerCapabilities>>,
 }
 
-/// What the server's capabilities say.
-#[derive(Clone, Copy)]
-struct Limits {
-    batch: u64,
-    largest_blob: u64,
-    streams_zstd: bool,
-    batches_zstd: bool,
+/// A server's answer to GetCapabilities.
+struct CapabilitiesReply {
+    capabilities: ServerCapabilities,
+    /// The ids of the buildyards from that server on, if the call was a probe.
+    chain: String,
 }
 
-impl From<Status> for Error {
-    fn from(status: Status) -> Self {
-        use Code::*;
-        let why = std::error::Error::source(&status).map_or_else(|| status.message().into(), root_cause);
-        let why = crate::base::text::printable(&why[..why.floor_char_boundary(500)]);
-        match status.code() {
-            Unauthenticated | PermissionDenied => Self::Denied(code_name(status.code() as i32)),
-            InvalidArgument | FailedPrecondition | OutOfRange | Unimplemented | NotFound | AlreadyExists => {
-                Self::Refused(why.into())
-            }
-            ResourceExhausted => Self::Full(why.into()),
-            _ => Self::Down(why.into()),
-        }
+/// The blobs that a batch read has not brought.
+struct NotRead {
+    missing: Vec<Digest>,
+    /// Those that need a stream each.
+    too_large: Vec<Digest>,
+}
+
+/// Gives a call a deadline.
+async fn within<T>(timeout: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+    match tokio::time::timeout(timeout, call).await {
+        Ok(outcome) => outcome,
+        Err(_) => Err(Status::deadline_exceeded(format!("there was no answer in {timeout:?}"))),
     }
 }
 
-async fn within<T>(time: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-    let late = |_| Status::deadline_exceeded(format!("there was no answer in {time:?}"));
-    tokio::time::timeout(time, call).await.map_err(late)?
-}
-
+/// The outcome of one item of a batch.
 fn item_outcome(status: Option<rpc::Status>) -> Result<(), Status> {
-    status
-        .filter(|status| status.code != 0)
-        .map_or(Ok(()), |status| Err(Status::new(status.code.into(), status.message)))
+    match status {
+        Some(status) if status.code != 0 => Err(Status::new(status.code.into(), status.message)),
+        _ => Ok(()),
+    }
 }
 
-fn function_of(blobs: &[Digest]) -> i32 {
-    blobs.first().map_or(0, |blob| blob.hash.function().to_wire())
+/// Whether a failed read means that the server does not have the blob.
+fn is_absent(status: &Status) -> bool {
+    matches!(status.code(), Code::NotFound | Code::DataLoss)
 }
 
+/// The end of a blob's ByteStream resource name.
 fn resource(blob: Digest, encoding: Encoding) -> String {
-    format!("{}/{blob}", if encoding == Encoding::Zstd { "compressed-blobs/zstd" } else { "blobs" })
+    match encoding {
+        Encoding::Plain => format!("blobs/{blob}"),
+        Encoding::Zstd => format!("compressed-blobs/zstd/{blob}"),
+    }
 }
 
-impl Limits {
-    fn is_batched(self, blob: &Digest) -> bool {
-        blob.size + ITEM_OVERHEAD <= self.batch / 4
-    }
-
-    /// Each group is a batch of one function, or one blob that is too large for one. The order stays.
-    fn groups(self, blobs: Vec<Digest>) -> Vec<Vec<Digest>> {
-        let (mut groups, mut room) = (Vec::<Vec<Digest>>::new(), 0);
-        for blob in blobs {
-            let size = if blob.is_size_unknown() { GUESSED_SIZE } else { blob.size + ITEM_OVERHEAD };
-            let size = if self.is_batched(&blob) { size.min(self.batch) } else { self.batch };
-            match groups.last_mut().filter(|group| size <= room && function_of(group) == function_of(&[blob])) {
-                Some(group) => group.push(blob),
-                None => (_, room) = (groups.push(vec![blob]), self.batch),
-            }
-            room -= size;
+/// Feeds the messages of one Write to `sender`, until the content ends or the call does.
+async fn send_pieces(mut content: Download, name: String, sender: mpsc::Sender<WriteRequest>) -> Result<(), Error> {
+    let mut write_offset = 0;
+    // Even empty content needs a message.
+    let mut next = Some(content.next().await?.unwrap_or_default());
+    while let Some(data) = next {
+        next = content.next().await?;
+        let length = data.len() as i64;
+        let message = WriteRequest { resource_name: name.clone(), write_offset, finish_write: next.is_none(), data };
+        if sender.send(message).await.is_err() {
+            break;
         }
-        groups
+        write_offset += length;
     }
+    Ok(())
 }
 
 impl GrpcCache {
     pub fn new(connection: Connection, compresses: bool) -> Self {
-        Self { connection, compresses, limits: Mutex::default() }
+        Self { connection, compresses, capabilities: Mutex::default() }
     }
 
-    fn storage(&self) -> Storage<Connection> {
-        Storage::new(self.connection.clone()).max_decoding_message_size(LARGEST_MESSAGE)
+    fn storage(&self) -> ContentAddressableStorageClient<Connection> {
+        ContentAddressableStorageClient::new(self.connection.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE)
     }
 
-    async fn ask_limits(&self, instance: &Instance, role: Option<&'static str>) -> Result<(Limits, String), Error> {
+    fn stream_encoding(&self, server: ServerCapabilities) -> Encoding {
+        if server.streams_zstd && self.compresses { Encoding::Zstd } else { Encoding::Plain }
+    }
+
+    /// Asks for an instance's capabilities, and remembers them. With a `probe_role` the call is a probe too.
+    async fn ask_capabilities(
+        &self,
+        instance: &Instance,
+        probe_role: Option<&'static str>,
+    ) -> Result<CapabilitiesReply, Error> {
         let mut request = Request::new(reapi::GetCapabilitiesRequest { instance_name: instance.as_str().into() });
-        role.map(|role| request.metadata_mut().insert(PROBE_HEADER, tonic::metadata::MetadataValue::from_static(role)));
-        let reply = match within(STALL, CapabilitiesClient::new(self.connection.clone()).get_capabilities(request))
-            .await
-            .map_err(Error::from)
-        {
-            // It need not have this instance, or this call.
+        if let Some(role) = probe_role {
+            request.metadata_mut().insert(PROBE_HEADER, MetadataValue::from_static(role));
+        }
+        let mut client = CapabilitiesClient::new(self.connection.clone());
+        let reply = match within(STALL, client.get_capabilities(request)).await.map_err(Error::from) {
+            // The server need not have this instance, or this call.
             Err(Error::Refused(_)) => Response::new(Default::default()),
             reply => reply?,
         };
-        let chain =
-            reply.metadata().get(CHAIN_HEADER).and_then(|value| value.to_str().ok()).unwrap_or_default().to_owned();
-        let said = reply.into_inner().cache_capabilities.unwrap_or_default();
-        let or_none = |limit: i64| u64::try_from(limit).ok().filter(|&limit| limit > 0).unwrap_or(u64::MAX);
-        let limits = Limits {
-            batch: or_none(said.max_batch_total_size_bytes).min(MAX_BATCH),
-            largest_blob: or_none(said.max_cas_blob_size_bytes),
-            streams_zstd: said.supported_compressors.contains(&(Compressor::Zstd as i32)),
-            batches_zstd: said.supported_batch_update_compressors.contains(&(Compressor::Zstd as i32)),
-        };
-        let mut known = self.limits.lock();
-        if known.len() >= MOST_INSTANCES {
+        let chain = reply.metadata().get(CHAIN_HEADER).and_then(|value| value.to_str().ok());
+        let chain = chain.unwrap_or_default().to_owned();
+        let capabilities = ServerCapabilities::new(&reply.into_inner().cache_capabilities.unwrap_or_default());
+        let mut known = self.capabilities.lock();
+        if known.len() >= MAX_INSTANCES {
             known.clear();
         }
-        known.insert(instance.clone(), limits);
-        Ok((limits, chain))
+        known.insert(instance.clone(), capabilities);
+        Ok(CapabilitiesReply { capabilities, chain })
     }
 
     pub(super) async fn probe(&self, instance: &Instance, role: &'static str) -> Result<String, Error> {
-        // What comes back may be set up differently.
-        self.ask_limits(instance, Some(role)).await.map(|(_, chain)| chain).inspect_err(|_| self.limits.lock().clear())
+        let reply = self.ask_capabilities(instance, Some(role)).await;
+        if reply.is_err() {
+            // The server that comes back may be set up differently.
+            self.capabilities.lock().clear();
+        }
+        Ok(reply?.chain)
     }
 
-    async fn limits(&self, instance: &Instance) -> Result<Limits, Error> {
-        let known = self.limits.lock().get(instance).copied();
-        if let Some(limits) = known { Ok(limits) } else { Ok(self.ask_limits(instance, None).await?.0) }
+    /// An instance's capabilities, which are asked for only if they are not known.
+    async fn capabilities(&self, instance: &Instance) -> Result<ServerCapabilities, Error> {
+        let known = self.capabilities.lock().get(instance).copied();
+        match known {
+            Some(capabilities) => Ok(capabilities),
+            None => Ok(self.ask_capabilities(instance, None).await?.capabilities),
+        }
     }
 
+    /// Copies the blobs to our cache. Returns those that the server lacks too.
     pub(super) async fn fetch(
         &self,
-        remote: &Remote,
+        local: &LocalEnd,
         instance: &Instance,
         blobs: Vec<Digest>,
     ) -> Result<Vec<Digest>, Error> {
-        let limits = self.limits(instance).await?;
-        let fetch = async |group: Vec<Digest>| {
+        let server = self.capabilities(instance).await?;
+        let fetch_group = async |group: Vec<Digest>| {
+            let is_one_large_blob = matches!(group[..], [blob] if !server.is_batched(&blob));
             // Other servers may refuse a whole batch that turns out too large.
             let is_unbounded = self.compresses && group.iter().any(Digest::is_size_unknown);
-            let (mut missing, streamed) = match group[..] {
-                [blob] if !limits.is_batched(&blob) => (Vec::new(), group),
-                _ if is_unbounded => (Vec::new(), group),
-                _ => self.read_batch(remote, instance, limits, group).await?,
+            let NotRead { mut missing, too_large } = if is_one_large_blob || is_unbounded {
+                NotRead { missing: Vec::new(), too_large: group }
+            } else {
+                self.read_batch(local, instance, server, group).await?
             };
-            for blob in streamed {
-                missing.extend((!self.read_stream(remote, instance, limits, blob).await?).then_some(blob));
+            for blob in too_large {
+                let has_arrived = self.read_stream(local, instance, server, blob).await?;
+                if !has_arrived {
+                    missing.push(blob);
+                }
             }
             Ok(missing)
         };
-        stream::iter(limits.groups(blobs)).map(fetch).buffer_unordered(PARALLEL).try_concat().await
+        stream::iter(server.groups(blobs)).map(fetch_group).buffer_unordered(PARALLEL_TRANSFERS).try_concat().await
     }
 
-    /// Returns those that are missing, and those that need a stream.
+    /// Copies blobs to our cache with one BatchReadBlobs.
     async fn read_batch(
         &self,
-        remote: &Remote,
+        local: &LocalEnd,
         instance: &Instance,
-        limits: Limits,
+        server: ServerCapabilities,
         mut blobs: Vec<Digest>,
-    ) -> Result<(Vec<Digest>, Vec<Digest>), Error> {
+    ) -> Result<NotRead, Error> {
         let request = reapi::BatchReadBlobsRequest {
             instance_name: instance.as_str().into(),
             digests: blobs.iter().map(|blob| blob.to_wire()).collect(),
-            acceptable_compressors: limits.streams_zstd.then_some(Compressor::Zstd as i32).into_iter().collect(),
-            digest_function: function_of(&blobs),
+            acceptable_compressors: if server.streams_zstd { vec![Compressor::Zstd as i32] } else { Vec::new() },
+            digest_function: wire_function(&blobs),
         };
         let asked: HashMap<_, _> = blobs.iter().map(|blob| (blob.hash.hex(), *blob)).collect();
-        let (mut found, mut large) = (Vec::new(), Vec::new());
-        for item in
-            within(sending_time(MAX_BATCH), self.storage().batch_read_blobs(request)).await?.into_inner().responses
-        {
+        let reply = within(transfer_timeout(MAX_BATCH), self.storage().batch_read_blobs(request)).await?.into_inner();
+        let mut found = Vec::new();
+        let mut too_large = Vec::new();
+        for item in reply.responses {
             let Some(&digest) = item.digest.and_then(|wire| asked.get(&wire.hash)) else { continue };
             let encoding =
                 if item.compressor == Compressor::Identity as i32 { Encoding::Plain } else { Encoding::Zstd };
             match item_outcome(item.status) {
                 Ok(()) => found.push(Incoming { digest, data: item.data, encoding }),
-                Err(status) if matches!(status.code(), Code::NotFound | Code::DataLoss) => {}
-                Err(status) if status.code() == Code::ResourceExhausted => large.push(digest),
+                Err(status) if is_absent(&status) => {}
+                Err(status) if status.code() == Code::ResourceExhausted => too_large.push(digest),
                 Err(status) => return Err(status.into()),
             }
         }
-        let hashes: Vec<_> = found.iter().map(|blob| blob.digest.hash).collect();
-        let mut settled: HashSet<_> = large.iter().map(|blob| blob.hash).collect();
-        for (hash, stored) in hashes.into_iter().zip(remote.cache.put_blobs(found).await) {
-            settled.extend(remote.arrived(&hash, stored)?.then_some(hash));
+        let found_hashes: Vec<_> = found.iter().map(|blob| blob.digest.hash).collect();
+        let outcomes = local.cache.put_blobs(found).await;
+        let mut not_missing: HashSet<_> = too_large.iter().map(|blob| blob.hash).collect();
+        for (hash, stored) in found_hashes.into_iter().zip(outcomes) {
+            if local.note_arrival(&hash, stored)? {
+                not_missing.insert(hash);
+            }
         }
-        blobs.retain(|blob| !settled.contains(&blob.hash));
-        Ok((blobs, large))
+        blobs.retain(|blob| !not_missing.contains(&blob.hash));
+        Ok(NotRead { missing: blobs, too_large })
     }
 
+    /// Copies a blob to our cache with ByteStream. Returns whether it has arrived.
     async fn read_stream(
         &self,
-        remote: &Remote,
+        local: &LocalEnd,
         instance: &Instance,
-        limits: Limits,
+        server: ServerCapabilities,
         blob: Digest,
     ) -> Result<bool, Error> {
-        let encoding = if limits.streams_zstd && self.compresses { Encoding::Zstd } else { Encoding::Plain };
-        let request =
-            ReadRequest { resource_name: instance.prefix() + &resource(blob, encoding), ..Default::default() };
-        let mut upload = remote.cache.upload(Item::Blob(blob), encoding)?;
-        let read = async {
-            let mut client = ByteStreamClient::new(self.connection.clone()).max_decoding_message_size(LARGEST_MESSAGE);
+        let encoding = self.stream_encoding(server);
+        let resource_name = instance.prefix() + &resource(blob, encoding);
+        let request = ReadRequest { resource_name, ..Default::default() };
+        let mut upload = local.cache.upload(Item::Blob(blob), encoding)?;
+        // The outer error is the server's, and the inner one our cache's.
+        let copy = async {
+            let mut client = ByteStreamClient::new(self.connection.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE);
             let mut pieces = within(STALL, client.read(request)).await?.into_inner();
             while let Some(piece) = within(STALL, pieces.message()).await? {
                 if let Err(error) = upload.write(piece.data).await {
@@ -230,139 +251,156 @@ impl GrpcCache {
             }
             Ok::<_, Status>(upload.finish().await)
         };
-        match read.await {
-            Err(status) if matches!(status.code(), Code::NotFound | Code::DataLoss) => Ok(false),
-            stored => remote.arrived(&blob.hash, stored?.map_err(Arc::new)),
+        match copy.await {
+            Ok(stored) => local.note_arrival(&blob.hash, stored.map_err(Arc::new)),
+            Err(status) if is_absent(&status) => Ok(false),
+            Err(status) => Err(status.into()),
         }
     }
 
+    /// The hashes of those of the blobs that the server lacks.
     pub(super) async fn find_missing(&self, instance: &Instance, blobs: &[Digest]) -> Result<HashSet<Hash>, Error> {
-        let (mut missing, mut sorted) = (HashSet::new(), blobs.to_vec());
+        let mut sorted = blobs.to_vec();
         sorted.sort_by_key(|blob| blob.hash.function().for_content() as u8);
-        for blobs in
-            sorted.chunk_by(|a, b| function_of(&[*a]) == function_of(&[*b])).flat_map(|same| same.chunks(FIND_MISSING))
-        {
-            let request = reapi::FindMissingBlobsRequest {
-                instance_name: instance.as_str().into(),
-                blob_digests: blobs.iter().map(|blob| blob.to_wire()).collect(),
-                digest_function: function_of(blobs),
-            };
-            let reply = within(2 * STALL, self.storage().find_missing_blobs(request)).await.map_err(Error::from);
-            match reply {
-                // Sending them gets each its own reason.
-                Err(Error::Refused(_)) => missing.extend(blobs.iter().map(|blob| blob.hash)),
-                reply => {
-                    let wires = reply?.into_inner().missing_blob_digests;
-                    missing
-                        .extend(wires.iter().flat_map(|wire| Hash::parse(Some(blobs[0].hash.function()), &wire.hash)));
-                }
+        let mut missing = HashSet::new();
+        for same_function in sorted.chunk_by(|one, next| wire_function(&[*one]) == wire_function(&[*next])) {
+            for blobs in same_function.chunks(MAX_DIGESTS_PER_FIND_MISSING) {
+                missing.extend(self.call_find_missing(instance, blobs).await?);
             }
         }
         Ok(missing)
     }
 
+    /// Makes one FindMissingBlobs call, for blobs of one function.
+    async fn call_find_missing(&self, instance: &Instance, blobs: &[Digest]) -> Result<Vec<Hash>, Error> {
+        let request = reapi::FindMissingBlobsRequest {
+            instance_name: instance.as_str().into(),
+            blob_digests: blobs.iter().map(|blob| blob.to_wire()).collect(),
+            digest_function: wire_function(blobs),
+        };
+        let reply = match within(2 * STALL, self.storage().find_missing_blobs(request)).await.map_err(Error::from) {
+            // All count as missing, since sending them gets each its own reason.
+            Err(Error::Refused(_)) => return Ok(blobs.iter().map(|blob| blob.hash).collect()),
+            reply => reply?.into_inner(),
+        };
+        let function = Some(blobs[0].hash.function());
+        Ok(reply.missing_blob_digests.iter().filter_map(|wire| Hash::parse(function, &wire.hash).ok()).collect())
+    }
+
+    /// Sends the blobs, and returns those that did not arrive.
     pub(super) async fn upload(
         &self,
         cache: &Arc<Cache>,
         instance: &Instance,
         blobs: Vec<Digest>,
-    ) -> Result<Vec<(Digest, String)>, Error> {
-        let limits = self.limits(instance).await?;
-        let upload = async |group: Vec<Digest>| match group[..] {
-            [blob] if blob.size > limits.largest_blob => Ok(vec![(blob, "it is larger than the server takes".into())]),
-            [blob] if !limits.is_batched(&blob) => {
-                excused(blob, self.write_stream(cache, instance, limits, blob).await)
+    ) -> Result<Vec<FailedBlob>, Error> {
+        let server = self.capabilities(instance).await?;
+        let upload_group = async |group: Vec<Digest>| match group[..] {
+            [digest] if digest.size > server.max_blob_size => {
+                Ok(vec![FailedBlob { digest, why: "it is larger than the server takes".into() }])
             }
-            _ => self.write_batch(cache, instance, limits, &group).await,
+            [blob] if !server.is_batched(&blob) => match self.write_stream(cache, instance, server, blob).await {
+                Ok(()) => Ok(Vec::new()),
+                Err(error) => Ok(vec![FailedBlob::from_error(blob, error)?]),
+            },
+            _ => self.write_batch(cache, instance, server, &group).await,
         };
-        // A native tree is refused until all below it is there.
+        // A native tree is refused until all below it is there, so the trees go last, and one group after another.
         let (trees, others) = blobs.into_iter().partition(|blob| blob.hash.is_native_tree());
-        let mut failed: Vec<_> =
-            stream::iter(limits.groups(others)).map(&upload).buffer_unordered(PARALLEL).try_concat().await?;
-        for group in limits.groups(trees) {
-            failed.extend(upload(group).await?);
+        let uploads = stream::iter(server.groups(others)).map(&upload_group);
+        let mut failed: Vec<_> = uploads.buffer_unordered(PARALLEL_TRANSFERS).try_concat().await?;
+        for group in server.groups(trees) {
+            failed.extend(upload_group(group).await?);
         }
         Ok(failed)
     }
 
+    /// One blob of a batch update: as zstd if that is wanted, taken and shorter.
+    fn batch_item(
+        &self,
+        server: ServerCapabilities,
+        blob: Digest,
+        plain: Bytes,
+    ) -> batch_update_blobs_request::Request {
+        let digest = Some(blob.to_wire());
+        if self.compresses
+            && server.batches_zstd
+            && let Ok(frame) = cache::compress(&plain)
+            && frame.len() < plain.len()
+        {
+            return batch_update_blobs_request::Request {
+                digest,
+                data: frame.into(),
+                compressor: Compressor::Zstd as i32,
+            };
+        }
+        batch_update_blobs_request::Request { digest, data: plain, compressor: Compressor::Identity as i32 }
+    }
+
+    /// Sends blobs with one BatchUpdateBlobs, and returns those that did not arrive.
     async fn write_batch(
         &self,
         cache: &Arc<Cache>,
         instance: &Instance,
-        limits: Limits,
+        server: ServerCapabilities,
         blobs: &[Digest],
-    ) -> Result<Vec<(Digest, String)>, Error> {
-        let (instance_name, digest_function) = (instance.as_str().into(), function_of(blobs));
-        let (mut request, mut failed) =
-            (reapi::BatchUpdateBlobsRequest { instance_name, digest_function, requests: Vec::new() }, Vec::new());
+    ) -> Result<Vec<FailedBlob>, Error> {
+        let mut request = reapi::BatchUpdateBlobsRequest {
+            instance_name: instance.as_str().into(),
+            digest_function: wire_function(blobs),
+            requests: Vec::new(),
+        };
+        let mut failed = Vec::new();
         for &blob in blobs {
-            let add = |plain: Bytes| {
-                let packed = (self.compresses && limits.batches_zstd).then(|| cache::compress(&plain).ok()).flatten();
-                let packed = packed.filter(|packed| packed.len() < plain.len());
-                let compressor = if packed.is_some() { Compressor::Zstd } else { Compressor::Identity } as i32;
-                let data = packed.map_or(plain, Bytes::from);
-                request.requests.push(reapi::batch_update_blobs_request::Request {
-                    digest: Some(blob.to_wire()),
-                    data,
-                    compressor,
-                });
-            };
-            failed.extend(excused(blob, cache.read_blob(&blob).await.map(add).map_err(Error::from))?);
+            match cache.read_blob(&blob).await {
+                Ok(plain) => request.requests.push(self.batch_item(server, blob, plain)),
+                Err(error) => failed.push(FailedBlob::from_error(blob, error.into())?),
+            }
         }
-        let responses = match within(sending_time(MAX_BATCH), self.storage().batch_update_blobs(request))
-            .await
-            .map_err(Error::from)
-        {
-            Err(Error::Refused(why)) => return Ok(blobs.iter().map(|blob| (*blob, why.clone())).collect()),
+        let reply = within(transfer_timeout(MAX_BATCH), self.storage().batch_update_blobs(request)).await;
+        let responses = match reply.map_err(Error::from) {
+            Err(Error::Refused(why)) => {
+                return Ok(blobs.iter().map(|&digest| FailedBlob { digest, why: why.clone() }).collect());
+            }
             reply => reply?.into_inner().responses,
         };
+        let first = blobs[0];
         for item in responses {
-            let blob =
-                Digest::required(Some(blobs[0].hash.function()), item.digest.as_ref(), "digest").unwrap_or(blobs[0]);
-            failed.extend(excused(blob, item_outcome(item.status).map_err(Error::from))?);
+            if let Err(status) = item_outcome(item.status) {
+                let blob = Digest::required(Some(first.hash.function()), item.digest.as_ref(), "digest");
+                failed.push(FailedBlob::from_error(blob.unwrap_or(first), status.into())?);
+            }
         }
         Ok(failed)
     }
 
+    /// Sends a blob with ByteStream.
     async fn write_stream(
         &self,
         cache: &Arc<Cache>,
         instance: &Instance,
-        limits: Limits,
+        server: ServerCapabilities,
         blob: Digest,
     ) -> Result<(), Error> {
-        let encoding = if limits.streams_zstd && self.compresses { Encoding::Zstd } else { Encoding::Plain };
+        let encoding = self.stream_encoding(server);
         let name = format!("{}uploads/{}/{}", instance.prefix(), uuid::Uuid::new_v4(), resource(blob, encoding));
-        let (mut content, (sender, mut receiver)) =
-            (cache.open_part(&blob, Part::whole(encoding)).await?, tokio::sync::mpsc::channel(2));
-        let send = async move {
-            let (mut offset, mut next) = (0, Some(content.next().await?.unwrap_or_default()));
-            while let Some(data) = next {
-                let (write_offset, resource_name) = (offset, name.clone());
-                (offset, next) = (offset + data.len() as i64, content.next().await?);
-                if sender
-                    .send(WriteRequest { resource_name, write_offset, finish_write: next.is_none(), data })
-                    .await
-                    .is_err()
-                {
-                    break;
-                }
-            }
-            drop(sender);
-            std::future::pending().await
-        };
+        let content = cache.open_part(&blob, Part::whole(encoding)).await?;
+        let (sender, mut receiver) = mpsc::channel(2);
+        let messages = stream::poll_fn(move |context| receiver.poll_recv(context));
         let mut client = ByteStreamClient::new(self.connection.clone());
-        let write =
-            within(sending_time(blob.size), client.write(stream::poll_fn(move |context| receiver.poll_recv(context))));
+        // Once all is sent, only the reply is waited for. That may also come early, if the server has the blob.
         tokio::select! {
-            reply = write => Ok(reply.map(drop)?),
-            failure = send => failure,
+            reply = within(transfer_timeout(blob.size), client.write(messages)) => {
+                reply?;
+                Ok(())
+            }
+            Err(error) = send_pieces(content, name, sender) => Err(error),
         }
     }
 
-    /// Results pass as they are, with any fields that we do not know.
+    /// Calls a method of the ActionCache. Results pass as they are, with any fields that we do not know.
     async fn call_action_cache(&self, path: &'static str, request: impl Message) -> Result<Bytes, Status> {
-        let mut client = tonic::client::Grpc::new(self.connection.clone()).max_decoding_message_size(LARGEST_MESSAGE);
+        let mut client = tonic::client::Grpc::new(self.connection.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE);
         let call = async {
             client.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
             let request = Request::new(request.encode_to_vec().into());
@@ -380,23 +418,23 @@ impl GrpcCache {
             ..Default::default()
         };
         match self.call_action_cache("/build.bazel.remote.execution.v2.ActionCache/GetActionResult", request).await {
+            Ok(result) => Ok(Some(result)),
             Err(status) if status.code() == Code::NotFound => Ok(None),
-            result => Ok(Some(result?)),
+            Err(status) => Err(status.into()),
         }
     }
 
     pub(super) async fn put_result(&self, instance: &Instance, action: &ActionKey, result: Bytes) -> Result<(), Error> {
-        let size =
-            action.size.ok_or_else(|| Error::Refused("a result that came by HTTP lacks its action's size".into()))?;
+        let Some(size) = action.size else {
+            return Err(Error::Refused("a result that came by HTTP lacks its action's size".into()));
+        };
         let request = raw::UpdateActionResultRequest {
             instance_name: instance.as_str().into(),
             action_digest: Some(Digest { hash: action.hash, size }.to_wire()),
             action_result: Some(result),
             digest_function: action.hash.function().to_wire(),
         };
-        Ok(self
-            .call_action_cache("/build.bazel.remote.execution.v2.ActionCache/UpdateActionResult", request)
-            .await
-            .map(drop)?)
+        self.call_action_cache("/build.bazel.remote.execution.v2.ActionCache/UpdateActionResult", request).await?;
+        Ok(())
     }
 }
