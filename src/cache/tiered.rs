@@ -61,7 +61,7 @@ impl TieredCache {
             if Box::pin(upstream.fetch_result(action)).await {
                 found = Box::pin(self.local.find_result(action, inline)).await;
             }
-            upstream.count_lookup(&found);
+            upstream.lookups.count(&found);
         }
         self.local.count_result_lookup(action, found)
     }

@@ -1,123 +1,190 @@
 //! Working off the backlog: blobs first, then the results that name them.
 
 use super::Upstream;
-use super::backlog::{Portion, Write};
+use super::backlog::{PendingWrite, WriteBatch};
+use crate::base::retry::Backoff;
 use crate::cache::remote::Error;
-use crate::cache::{ActionKey, Digest, Root};
+use crate::cache::{ActionKey, Digest, Hash, Instance, Root};
 use crate::proto::{self, reapi};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use hashbrown::HashMap;
+use hashbrown::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-const PORTION: usize = 500;
-const PARALLEL: usize = 16;
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// While the upstream answers probes, a portion that fails this often is given up, so that it holds up no others.
-const MOST_ATTEMPTS: u32 = 10;
+/// About how many writes are taken from the backlog at a time.
+const BATCH_SIZE: usize = 500;
+/// How many results are sent at once.
+const PARALLEL_RESULTS: usize = 16;
+const WRITE_BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(10));
+/// While the upstream answers probes, a batch is given up after this many retries, so that it holds up no others.
+const MAX_RETRIES: u32 = 10;
 
-struct Prepared {
+/// A result that is ready to be sent, once its blobs are there.
+struct PreparedResult {
     action: ActionKey,
     encoded: Bytes,
     outputs: Vec<Digest>,
-    /// buildbox-casd gives a result only if it has each Directory of its Trees, which Bazel does not upload.
+    /// Each Directory of the result's Trees. Bazel does not upload them, but buildbox-casd gives a result only if it has
+    /// them.
     directories: Vec<Digest>,
 }
 
+/// What the local cache still has of a batch of writes.
+#[derive(Default)]
+struct PreparedBatch {
+    /// The blobs that are writes of their own.
+    blobs: Vec<Digest>,
+    results: Vec<PreparedResult>,
+    /// The Actions of the results, with their Commands. The API has those stored before the result.
+    action_blobs: Vec<Digest>,
+}
+
+impl PreparedBatch {
+    /// All blobs that are sent before the results.
+    fn all_blobs(&self) -> Vec<Digest> {
+        let mut all = [&self.action_blobs[..], &self.blobs].concat();
+        all.extend(self.results.iter().flat_map(|result| &result.outputs));
+        all.extend(self.results.iter().flat_map(|result| &result.directories));
+        all
+    }
+}
+
 impl Upstream {
+    /// Writes the backlog to the upstream for ever.
     pub(super) async fn keep_writing(self: Arc<Self>) {
-        let (mut failures, mut pause) = (0, FIRST_PAUSE);
+        let mut backoff = WRITE_BACKOFF;
+        let mut retries = 0;
         loop {
-            let problem = self.write_oldest(&mut failures).await.err();
-            if std::mem::replace(&mut *self.write_problem.lock(), problem.clone()).is_none()
-                && let Some(why) = &problem
-            {
-                tracing::warn!(why, "cannot write to the upstream cache; will keep trying");
+            match self.write_oldest(&mut retries).await {
+                Ok(()) => {
+                    *self.write_problem.lock() = None;
+                    backoff.reset();
+                }
+                Err(why) => {
+                    let earlier_problem = self.write_problem.lock().replace(why.clone());
+                    if earlier_problem.is_none() {
+                        tracing::warn!(why, "cannot write to the upstream cache; will keep trying");
+                    }
+                    backoff.wait().await;
+                }
             }
-            if problem.is_some() {
-                tokio::time::sleep(pause).await;
-            }
-            pause = if problem.is_some() { LONGEST_PAUSE.min(2 * pause) } else { FIRST_PAUSE };
         }
     }
 
-    async fn write_oldest(&self, failures: &mut u32) -> Result<(), String> {
-        let portion = self.backlog.oldest(PORTION).await.map_err(|error| error.to_string())?;
-        if !self.link.is_up(&portion.instance).await {
-            *failures = 0;
-            self.link.until_up(&portion.instance).await;
+    /// Waits for writes and for the upstream, and sends the oldest batch. `retries` counts that batch's failures.
+    async fn write_oldest(&self, retries: &mut u32) -> Result<(), String> {
+        let batch = self.backlog.oldest(BATCH_SIZE).await.map_err(|error| error.to_string())?;
+        if !self.link.is_up(&batch.instance).await {
+            *retries = 0;
+            self.link.until_up(&batch.instance).await;
         }
-        let written = match self.write(&portion).await {
+        let written = match self.write_batch(&batch).await {
             Ok(written) => written,
             // Credentials that only read are no reason to stop reading, and those who mend them expect the backlog.
             Err(error @ Error::Denied(_)) => {
                 return Err(format!("{}. If they only read, set upstream.read_only", self.link.explain(&error)));
             }
-            Err(error) if *failures < MOST_ATTEMPTS => return (*failures += 1, Err(error.to_string())).1,
+            Err(error) if *retries < MAX_RETRIES => {
+                *retries += 1;
+                return Err(error.to_string());
+            }
             Err(error) => {
-                tracing::warn!(%error, writes = portion.writes.len(), "giving up writes to the upstream cache");
+                tracing::warn!(%error, writes = batch.writes.len(), "giving up writes to the upstream cache");
                 0
             }
         };
-        *failures = 0;
+        *retries = 0;
         self.written.fetch_add(written, Relaxed);
-        self.backlog.dropped.fetch_add(portion.writes.len() as u64 - written, Relaxed);
-        self.backlog.remove(portion).await.map_err(|error| error.to_string())
+        self.backlog.count_dropped(batch.writes.len() as u64 - written);
+        self.backlog.remove(batch).await.map_err(|error| error.to_string())
     }
 
-    /// `None` if it is no hit here any more.
-    async fn prepare(&self, action: ActionKey) -> Option<Prepared> {
-        let encoded = self.cache.encoded_result(&action).await.ok()?;
+    /// Sends a batch, and returns how many of its writes have arrived. The rest never will.
+    async fn write_batch(&self, batch: &WriteBatch) -> Result<u64, Error> {
+        let prepared = self.prepare_batch(batch).await;
+        let failed = self.upload_blobs(&batch.instance, &prepared.all_blobs()).await?;
+        let has_arrived = |blob: &Digest| !failed.contains(&blob.hash);
+        let arrived_blobs = prepared.blobs.iter().filter(|blob| has_arrived(blob)).count();
+
+        let mut results = prepared.results;
+        results.retain(|result| result.outputs.iter().all(has_arrived));
+        let sends = stream::iter(results).map(|result| self.send_result(result));
+        let outcomes: Vec<_> = sends.buffer_unordered(PARALLEL_RESULTS).try_collect().await?;
+        let stored_actions: Vec<_> = outcomes.into_iter().flatten().collect();
+        self.tombstones.remove(&stored_actions);
+        Ok((arrived_blobs + stored_actions.len()) as u64)
+    }
+
+    async fn prepare_batch(&self, batch: &WriteBatch) -> PreparedBatch {
+        let mut prepared = PreparedBatch::default();
+        for write in &batch.writes {
+            match *write {
+                PendingWrite::Blob(blob) => {
+                    if self.local.contains(&blob) {
+                        prepared.blobs.push(self.local.sized(blob));
+                    }
+                }
+                PendingWrite::Result { hash, size } => {
+                    let action = ActionKey { instance: batch.instance.clone(), hash, size };
+                    if let Some(result) = self.prepare_result(action).await {
+                        prepared.results.push(result);
+                    }
+                    // The client need not have given us the Action.
+                    if let Some(size) = size {
+                        let root = Root::Action { digest: Digest { hash, size }, with_inputs: false };
+                        let closure = self.local.closure(vec![root]).await.unwrap_or_default();
+                        prepared.action_blobs.extend(closure.present);
+                    }
+                }
+            }
+        }
+        prepared
+    }
+
+    /// Reads a result and finds its blobs. Returns `None` if it is no hit in the local cache any more.
+    async fn prepare_result(&self, action: ActionKey) -> Option<PreparedResult> {
+        let encoded = self.local.encoded_result(&action).await.ok()?;
         let result: reapi::ActionResult = proto::decode_nested(encoded.clone()).ok()?;
         let roots = Root::of_result(action.hash.function(), &result).ok()?;
-        let closure = self.cache.closure(roots.clone()).await.ok().filter(|closure| closure.missing.is_empty())?;
+        let closure = self.local.closure(roots.clone()).await.ok()?;
+        if !closure.missing.is_empty() {
+            return None;
+        }
         let mut directories = Vec::new();
         for root in roots {
             if let Root::Tree(tree) = root
                 && self.link.remote.is_grpc()
                 && !tree.hash.function().is_native()
             {
-                directories.extend(self.cache.unfold_tree(tree).await);
+                directories.extend(self.local.unfold_tree(tree).await);
             }
         }
-        Some(Prepared { action, encoded, outputs: closure.present, directories })
+        Some(PreparedResult { action, encoded, outputs: closure.present, directories })
     }
 
-    /// Returns how many have arrived. The rest never will.
-    async fn write(&self, Portion { instance, writes, .. }: &Portion) -> Result<u64, Error> {
-        let (mut blobs, mut results, mut own_blobs) = (Vec::new(), Vec::new(), Vec::new());
-        for write in writes {
-            match *write {
-                Write::Blob(blob) => own_blobs.extend(self.cache.contains(&blob).then(|| self.cache.sized(blob))),
-                Write::Result(hash, size) => {
-                    results.extend(self.prepare(ActionKey { instance: instance.clone(), hash, size }).await);
-                    // The API has the Action stored before its result, if the client gave us one.
-                    let action = size.map(|size| Root::Action { digest: Digest { hash, size }, with_inputs: false });
-                    blobs.extend(self.cache.closure(action.into_iter().collect()).await.unwrap_or_default().present);
-                }
-            }
+    /// Sends those of the blobs that the upstream lacks. Returns the hashes of those that did not arrive.
+    async fn upload_blobs(&self, instance: &Instance, blobs: &[Digest]) -> Result<HashSet<Hash>, Error> {
+        let failed = self.link.remote.upload(instance, blobs).await?;
+        let hashes: HashSet<_> = failed.iter().map(|blob| blob.digest.hash).collect();
+        if let Some(first) = failed.first() {
+            let blob = first.digest.hash;
+            let count = hashes.len();
+            tracing::warn!(%blob, why = first.why, count, "some blobs cannot be written to the upstream cache");
         }
-        blobs.extend(own_blobs.iter().chain(results.iter().flat_map(|result| &result.outputs)));
-        blobs.extend(results.iter().flat_map(|result| &result.directories));
-        let failed: HashMap<_, _> =
-            self.link.remote.upload(instance, &blobs).await?.into_iter().map(|(blob, why)| (blob.hash, why)).collect();
-        if let Some((blob, why)) = failed.iter().next() {
-            tracing::warn!(%blob, why, count = failed.len(), "some blobs cannot be written to the upstream cache");
-        }
-        let has_arrived = |blob: &Digest| !failed.contains_key(&blob.hash);
-        results.retain(|result| result.outputs.iter().all(has_arrived));
-        let put = async |Prepared { action, encoded, .. }| match self.link.remote.put_result(&action, encoded).await {
+        Ok(hashes)
+    }
+
+    /// Sends a result. Returns its action, or `None` if the upstream refuses it.
+    async fn send_result(&self, result: PreparedResult) -> Result<Option<ActionKey>, Error> {
+        match self.link.remote.put_result(&result.action, result.encoded).await {
+            Ok(()) => Ok(Some(result.action)),
             Err(Error::Refused(why)) => {
-                (tracing::debug!(why, "the upstream cache has refused a result"), Ok(Vec::new())).1
+                tracing::debug!(why, "the upstream cache has refused a result");
+                Ok(None)
             }
-            outcome => outcome.map(|()| vec![action]),
-        };
-        let stored: Vec<_> = stream::iter(results).map(put).buffer_unordered(PARALLEL).try_concat().await?;
-        let count = stored.len() + own_blobs.iter().filter(|blob| has_arrived(blob)).count();
-        self.tombstones.remove(&stored);
-        Ok(count as u64)
+            Err(error) => Err(error),
+        }
     }
 }
