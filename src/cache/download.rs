@@ -30,6 +30,12 @@ impl Part {
     }
 }
 
+/// The whole content of a blob, in one of the encodings that the client accepts.
+pub struct EncodedContent {
+    pub data: Bytes,
+    pub encoding: Encoding,
+}
+
 /// An item that is being read, a piece at a time.
 pub struct Download {
     cache: Arc<Cache>,
@@ -133,12 +139,12 @@ impl Cache {
         self: &Arc<Self>,
         digest: &Digest,
         accepted: Encoding,
-    ) -> Result<(Bytes, Encoding), Error> {
+    ) -> Result<EncodedContent, Error> {
         let value = self.look_up(&Item::Blob(*digest)).await?;
         let prefers_stored = accepted == Encoding::Zstd && value.stored_length() < value.size;
         let encoding = if prefers_stored { value.encoding } else { Encoding::Plain };
         let data = Download::new(self, value, Part::whole(encoding), LARGE_PIECE_SIZE)?.collect().await?;
-        Ok((data, encoding))
+        Ok(EncodedContent { data, encoding })
     }
 }
 

@@ -10,27 +10,37 @@ use bytes::Bytes;
 use prost::Message;
 use std::sync::Arc;
 
-/// The instance and the hash of an action whose result is gone.
-pub type Purged = (String, Vec<u8>);
+/// An action whose result was purged.
+pub struct PurgedAction {
+    pub instance: String,
+    /// The bytes of the action's hash, as the wire has it.
+    pub hash: Vec<u8>,
+}
+
+/// A stored result, and who wrote it.
+pub struct InspectedResult {
+    pub result: ActionResult,
+    pub origin: Origin,
+}
 
 /// The actions whose results had these names in the store.
-fn purged_actions(names: &[Vec<u8>]) -> Vec<Purged> {
+fn purged_actions(names: &[Vec<u8>]) -> Vec<PurgedAction> {
     let mut actions = Vec::with_capacity(names.len());
     for name in names {
         let instance = String::from_utf8_lossy(ActionKey::instance_in(name)).into_owned();
         let hash = Hash::wire_bytes_in_key(name).to_vec();
-        actions.push((instance, hash));
+        actions.push(PurgedAction { instance, hash });
     }
     actions
 }
 
 impl Cache {
     /// A result as it is stored, whether or not its outputs are. It counts as no lookup.
-    pub async fn inspect(&self, action: &ActionKey) -> Result<(ActionResult, Origin), Error> {
+    pub async fn inspect(&self, action: &ActionKey) -> Result<InspectedResult, Error> {
         let stored = self.stored_result(action).await?;
         let result = ActionResult::decode(stored.result).unwrap_or_default();
         let origin = stored.origin.unwrap_or_default();
-        Ok((result, origin))
+        Ok(InspectedResult { result, origin })
     }
 
     /// The bytes of a stored ActionResult, whether or not its outputs are stored. It counts as no lookup.
@@ -39,7 +49,7 @@ impl Cache {
     }
 
     /// Removes the results of these actions, and returns the actions that had one. They stay gone through a power cut.
-    pub(super) async fn purge_actions(self: &Arc<Self>, actions: Vec<ActionKey>) -> Result<Vec<Purged>, Error> {
+    pub(super) async fn purge_actions(self: &Arc<Self>, actions: Vec<ActionKey>) -> Result<Vec<PurgedAction>, Error> {
         let mut names = Vec::new();
         for action in actions {
             match self.stored_result(&action).await {
@@ -62,7 +72,7 @@ impl Cache {
         self: &Arc<Self>,
         instance: Option<Instance>,
         is_bad: impl Fn(&Origin) -> bool + Send + 'static,
-    ) -> Result<Vec<Purged>, Error> {
+    ) -> Result<Vec<PurgedAction>, Error> {
         let is_selected = move |name: &[u8], record: Bytes| {
             if let Some(instance) = &instance
                 && ActionKey::instance_in(name) != instance.as_str().as_bytes()

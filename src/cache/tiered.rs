@@ -3,12 +3,12 @@
 //! Each read here first fetches what the local tier lacks, and each write is queued for the upstream afterwards. A
 //! caller that means the local tier alone has to say so, with [`TieredCache::local`].
 
-use super::download::Download;
+use super::download::{Download, EncodedContent};
 use super::tree::TreePages;
 use super::upload::Upload;
 use super::upstream::{Tombstones, Upstream};
 use super::{
-    ActionKey, Cache, Digest, Encoding, Error, Hash, Hit, Incoming, Inline, Instance, Item, Part, Purged, Root,
+    ActionKey, Cache, Digest, Encoding, Error, Hash, Hit, Incoming, Inline, Instance, Item, Part, PurgedAction, Root,
     UploadName,
 };
 use crate::proto::buildyard::Origin;
@@ -186,7 +186,7 @@ impl TieredCache {
     }
 
     /// Removes the results of these actions, and returns the actions that had one.
-    pub async fn purge_actions(&self, actions: Vec<ActionKey>) -> Result<Vec<Purged>, PurgeError> {
+    pub async fn purge_actions(&self, actions: Vec<ActionKey>) -> Result<Vec<PurgedAction>, PurgeError> {
         let purged = self.local.purge_actions(actions).await?;
         self.add_tombstones(&purged).await?;
         Ok(purged)
@@ -197,13 +197,13 @@ impl TieredCache {
         &self,
         instance: Option<Instance>,
         is_bad: impl Fn(&Origin) -> bool + Send + 'static,
-    ) -> Result<Vec<Purged>, PurgeError> {
+    ) -> Result<Vec<PurgedAction>, PurgeError> {
         let purged = self.local.purge_where(instance, is_bad).await?;
         self.add_tombstones(&purged).await?;
         Ok(purged)
     }
 
-    async fn add_tombstones(&self, purged: &[Purged]) -> Result<(), log::Error> {
+    async fn add_tombstones(&self, purged: &[PurgedAction]) -> Result<(), log::Error> {
         match &self.tombstones {
             Some(tombstones) => tombstones.add(purged).await,
             None => Ok(()),
@@ -231,7 +231,7 @@ impl BatchReader<'_> {
     }
 
     /// A blob's whole content, as zstd if that is `accepted`, already stored and shorter.
-    pub fn read(&self, digest: &Digest, accepted: Encoding) -> impl Future<Output = Result<(Bytes, Encoding), Error>> {
+    pub fn read(&self, digest: &Digest, accepted: Encoding) -> impl Future<Output = Result<EncodedContent, Error>> {
         self.local.read_as_stored(digest, accepted)
     }
 }

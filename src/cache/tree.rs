@@ -32,6 +32,12 @@ pub struct TreePages {
     is_over: bool,
 }
 
+/// One page of a GetTree call, with the memory that it holds.
+pub struct TreePage {
+    pub response: raw::GetTreeResponse,
+    pub memory: Reservation,
+}
+
 /// A page token: how many directories were sent, and a checksum of which. If one of them has come or gone since,
 /// the order has changed, and going on would leave some out.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -186,8 +192,8 @@ impl TreePages {
         }
     }
 
-    /// The next page with the memory that it holds, or `None` after the last.
-    pub async fn next(&mut self) -> Result<Option<(raw::GetTreeResponse, Reservation)>, Error> {
+    /// The next page, or `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<TreePage>, Error> {
         if self.is_over {
             return Ok(None);
         }
@@ -199,7 +205,7 @@ impl TreePages {
             // A missing directory begins no page, so that the last page is never empty.
             if is_full && self.walk.cache.contains(next) {
                 page.next_page_token = self.position.encode();
-                return Ok(Some((page, memory)));
+                return Ok(Some(TreePage { response: page, memory }));
             }
             if let Some(data) = self.step().await? {
                 bytes += data.len() as u64;
@@ -207,7 +213,7 @@ impl TreePages {
             }
         }
         self.is_over = true;
-        Ok(Some((page, memory)))
+        Ok(Some(TreePage { response: page, memory }))
     }
 }
 

@@ -161,7 +161,7 @@ impl<'a> Upstreams<'a> {
     }
 
     fn grpc_cache(&self, url: &Url, credentials: Credentials) -> Result<GrpcCache> {
-        Ok(GrpcCache::new(self.connection(url, credentials)?, true))
+        Ok(GrpcCache::new(self.connection(url, credentials)?, ServerKind::Foreign))
     }
 
     fn connection(&self, url: &Url, credentials: Credentials) -> Result<Connection> {

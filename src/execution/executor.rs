@@ -85,7 +85,7 @@ impl Executor {
         let mut client = OperationsClient::new(self.connection.clone());
         let request = with_metadata(CancelOperationRequest { name }, execution);
         // Not every service has the call, and most stop by themselves when nobody waits.
-        let _ = tokio::time::timeout(self.link.patience, client.cancel_operation(request)).await;
+        let _ = tokio::time::timeout(self.link.timeout, client.cancel_operation(request)).await;
     }
 }
 

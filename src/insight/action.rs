@@ -8,7 +8,7 @@ use super::{
     Insight, Paged, Window,
 };
 use crate::base::size::KIB;
-use crate::cache::{ActionKey, Digest, DigestFunction, Instance};
+use crate::cache::{ActionKey, Digest, DigestFunction, InspectedResult, Instance};
 use crate::proto::longrunning::operation;
 use crate::proto::{self, code_name, reapi};
 use prost::Message;
@@ -127,7 +127,7 @@ impl Insight {
     pub async fn cached_action(&self, instance: &Instance, digest_text: &str) -> Result<ActionReport, Error> {
         for digest in Digest::readings(digest_text)? {
             let key = ActionKey { instance: instance.clone(), hash: digest.hash, size: Some(digest.size) };
-            let (result, origin) = match self.sources.cache.inspect(&key).await {
+            let InspectedResult { result, origin } = match self.sources.cache.inspect(&key).await {
                 Ok(found) => found,
                 Err(error) if error.is_absent() => continue,
                 Err(error) => return Err(error.into()),

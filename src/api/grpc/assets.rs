@@ -61,10 +61,10 @@ async fn fetch(
     };
     let mut response = FetchBlobResponse { digest_function: function.to_wire(), ..Default::default() };
     match api.assets.fetch(fetch).await {
-        Ok((uri, digest)) => {
+        Ok(found) => {
             response.status = Some(proto::status(Code::Ok, ""));
-            response.uri = uri;
-            response.blob_digest = Some(digest.to_wire());
+            response.uri = found.uri;
+            response.blob_digest = Some(found.digest.to_wire());
         }
         Err(error @ (Error::Invalid(_) | Error::Cache(_))) => return Err(error.into()),
         Err(error) => {

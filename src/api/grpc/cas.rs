@@ -4,7 +4,7 @@ use super::call::Call;
 use super::errors::ItemStatuses;
 use super::framing::{Framed, ResponseStream};
 use crate::api::Api;
-use crate::cache::{Digest, DigestFunction, Encoding, Error, Incoming, Instance, MAX_BATCH};
+use crate::cache::{Digest, DigestFunction, EncodedContent, Encoding, Error, Incoming, Instance, MAX_BATCH};
 use crate::history::Recorder;
 use crate::proto::reapi::compressor::Value as Compressor;
 use crate::proto::reapi::{
@@ -141,7 +141,8 @@ pub async fn batch_read(
             Err(error) => Err(error),
         };
         let status = Some(statuses.for_outcome(found.as_ref().err()));
-        let (data, encoding) = found.unwrap_or((Bytes::new(), Encoding::Plain));
+        let nothing = EncodedContent { data: Bytes::new(), encoding: Encoding::Plain };
+        let EncodedContent { data, encoding } = found.unwrap_or(nothing);
         let compressor = match encoding {
             Encoding::Plain => Compressor::Identity as i32,
             Encoding::Zstd => Compressor::Zstd as i32,
@@ -165,8 +166,8 @@ pub async fn get_tree(
     let page_size = request.page_size.try_into().map_err(|_| Status::invalid_argument("page_size is negative"))?;
     let pages = api.cache.tree_pages(&instance, root, page_size, &request.page_token).await?;
     Ok(stream::try_unfold(pages, async |mut pages| {
-        let Some((page, memory)) = pages.next().await? else { return Ok(None) };
-        let response = Framed::encode(&page).holding(memory);
+        let Some(page) = pages.next().await? else { return Ok(None) };
+        let response = Framed::encode(&page.response).holding(page.memory);
         Ok(Some((response, pages)))
     }))
 }

@@ -17,7 +17,7 @@ pub async fn get_origin(api: Arc<Api>, _: Call, request: GetOriginRequest) -> Re
     let instance = Instance::parse(&request.instance_name)?;
     for action in action_keys(&instance, &request.action)? {
         match api.cache.local().inspect(&action).await {
-            Ok((_, origin)) => return Ok(origin),
+            Ok(stored) => return Ok(stored.origin),
             Err(error) if error.is_absent() => {}
             Err(error) => return Err(error.into()),
         }

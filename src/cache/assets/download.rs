@@ -30,7 +30,11 @@ pub struct Options {
 }
 
 /// An asset's digest, with the URI that has led to it.
-pub type Found = (String, Digest);
+#[derive(Clone)]
+pub struct FoundAsset {
+    pub uri: String,
+    pub digest: Digest,
+}
 
 /// Downloads blobs into the cache.
 pub struct Downloader {
@@ -111,7 +115,7 @@ impl Downloader {
     }
 
     /// Downloads an asset within the setting's timeout, or the shorter one that the client has asked for.
-    pub async fn download(&self, name: &Name, asked_timeout: Option<Duration>) -> Result<Found, Error> {
+    pub async fn download(&self, name: &Name, asked_timeout: Option<Duration>) -> Result<FoundAsset, Error> {
         let timeout = match asked_timeout {
             Some(asked) if !asked.is_zero() => asked.min(self.options.timeout),
             _ => self.options.timeout,
@@ -120,7 +124,7 @@ impl Downloader {
     }
 
     /// Tries the URIs until one works. The error is that of the first on a listed host.
-    async fn try_each_uri(&self, name: &Name) -> Result<Found, Error> {
+    async fn try_each_uri(&self, name: &Name) -> Result<FoundAsset, Error> {
         let mut candidates = Vec::new();
         for (index, uri) in name.uris.iter().enumerate() {
             if let Some(url) = web_url(uri) {
@@ -133,7 +137,7 @@ impl Downloader {
         for Candidate { index, uri, url } in candidates {
             let headers = name.qualifiers.headers(index, uri)?;
             match self.download_from(name, &url, headers).await {
-                Ok(digest) => return Ok((uri.into(), digest)),
+                Ok(digest) => return Ok(FoundAsset { uri: uri.into(), digest }),
                 Err(error) if first_error.is_none() => first_error = Some(error),
                 Err(_) => {}
             }

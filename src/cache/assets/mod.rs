@@ -13,7 +13,7 @@ mod name;
 mod qualifiers;
 mod spool;
 
-pub use download::{Found, Options};
+pub use download::{FoundAsset, Options};
 pub use error::Error;
 pub use hosts::AllowedHost;
 pub use name::{Asset, Name};
@@ -70,7 +70,7 @@ pub struct Assets {
     cache: Arc<Cache>,
     clock: Clock,
     downloader: Downloader,
-    downloads: Flights<AssetKey, Result<Found, Error>>,
+    downloads: Flights<AssetKey, Result<FoundAsset, Error>>,
 }
 
 impl Assets {
@@ -154,16 +154,16 @@ impl Assets {
     }
 
     /// Finds an asset by its URIs, then by its checksum, and downloads it if it is not here.
-    pub async fn fetch(self: &Arc<Self>, request: Fetch) -> Result<Found, Error> {
+    pub async fn fetch(self: &Arc<Self>, request: Fetch) -> Result<FoundAsset, Error> {
         let name = &request.name;
         name.check_uri_count()?;
         for uri in &name.uris {
             if let Some(digest) = self.look_up(name, name.key_of_uri(uri), request.oldest).await? {
-                return Ok((uri.clone(), digest));
+                return Ok(FoundAsset { uri: uri.clone(), digest });
             }
         }
         if let Some(digest) = self.look_up_by_checksum(name).await? {
-            return Ok((name.uris[0].clone(), digest));
+            return Ok(FoundAsset { uri: name.uris[0].clone(), digest });
         }
         request.check_downloadable()?;
         if self.downloads.count() >= MAX_DOWNLOADS {
@@ -174,16 +174,16 @@ impl Assets {
     }
 
     /// Downloads an asset, and stores it under the URI that worked and under its checksum.
-    async fn download(self: Arc<Self>, request: Fetch) -> Result<Found, Error> {
+    async fn download(self: Arc<Self>, request: Fetch) -> Result<FoundAsset, Error> {
         let name = &request.name;
         let stored_ms = self.now_ms();
-        let (uri, digest) = self.downloader.download(name, request.timeout).await?;
-        let mut keys = vec![name.key_of_uri(&uri)];
+        let found = self.downloader.download(name, request.timeout).await?;
+        let mut keys = vec![name.key_of_uri(&found.uri)];
         if let Some(key) = name.key_of_checksum() {
             keys.push(key);
         }
-        let asset = Asset { digest: Some(digest.to_wire()), stored_ms, ..Default::default() };
+        let asset = Asset { digest: Some(found.digest.to_wire()), stored_ms, ..Default::default() };
         self.store(keys, &asset).await?;
-        Ok((uri, digest))
+        Ok(found)
     }
 }

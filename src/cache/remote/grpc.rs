@@ -3,7 +3,7 @@
 use super::capabilities::{ServerCapabilities, wire_function};
 use super::error::{Error, FailedBlob};
 use super::transfer::{CHAIN_HEADER, LocalEnd, PROBE_HEADER, transfer_timeout};
-use crate::base::connection::Connection;
+use crate::base::connection::{Connection, ServerKind};
 use crate::base::http_client::STALL;
 use crate::base::size::MIB;
 use crate::cache::download::Download;
@@ -36,8 +36,7 @@ const MAX_INSTANCES: usize = 1000;
 /// The client of a cache that speaks gRPC.
 pub struct GrpcCache {
     connection: Connection,
-    /// Whether what we send is worth compressing, where the server takes that.
-    compresses: bool,
+    kind: ServerKind,
     capabilities: Mutex<HashMap<Instance, ServerCapabilities>>,
 }
 
@@ -102,16 +101,21 @@ async fn send_pieces(mut content: Download, name: String, sender: mpsc::Sender<W
 }
 
 impl GrpcCache {
-    pub fn new(connection: Connection, compresses: bool) -> Self {
-        Self { connection, compresses, capabilities: Mutex::default() }
+    pub fn new(connection: Connection, kind: ServerKind) -> Self {
+        Self { connection, kind, capabilities: Mutex::default() }
     }
 
     fn storage(&self) -> ContentAddressableStorageClient<Connection> {
         ContentAddressableStorageClient::new(self.connection.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE)
     }
 
+    /// Whether what we send is worth compressing, where the server takes that.
+    fn compresses(&self) -> bool {
+        matches!(self.kind, ServerKind::Foreign)
+    }
+
     fn stream_encoding(&self, server: ServerCapabilities) -> Encoding {
-        if server.streams_zstd && self.compresses { Encoding::Zstd } else { Encoding::Plain }
+        if server.streams_zstd && self.compresses() { Encoding::Zstd } else { Encoding::Plain }
     }
 
     /// Asks for an instance's capabilities, and remembers them. With a `probe_role` the call is a probe too.
@@ -170,7 +174,7 @@ impl GrpcCache {
         let fetch_group = async |group: Vec<Digest>| {
             let is_one_large_blob = matches!(group[..], [blob] if !server.is_batched(&blob));
             // Other servers may refuse a whole batch that turns out too large.
-            let is_unbounded = self.compresses && group.iter().any(Digest::is_size_unknown);
+            let is_unbounded = matches!(self.kind, ServerKind::Foreign) && group.iter().any(Digest::is_size_unknown);
             let NotRead { mut missing, too_large } = if is_one_large_blob || is_unbounded {
                 NotRead { missing: Vec::new(), too_large: group }
             } else {
@@ -323,7 +327,7 @@ impl GrpcCache {
         plain: Bytes,
     ) -> batch_update_blobs_request::Request {
         let digest = Some(blob.to_wire());
-        if self.compresses
+        if self.compresses()
             && server.batches_zstd
             && let Ok(frame) = cache::compress(&plain)
             && frame.len() < plain.len()

@@ -70,7 +70,7 @@ pub struct Link<Server = Remote> {
     /// Which settings gave the credentials, in words for a message.
     credentials_source: String,
     /// How long the answer to a small question may take.
-    pub patience: Duration,
+    pub timeout: Duration,
     state: watch::Sender<LinkState>,
     /// Notified when a call has taken the upstream out of use.
     call_failed: Notify,
@@ -94,14 +94,14 @@ impl<Server: Probe> Link<Server> {
         role: Role,
         address: String,
         credentials_source: String,
-        patience: Duration,
+        timeout: Duration,
     ) -> Arc<Self> {
         Arc::new(Self {
             remote,
             role,
             address,
             credentials_source,
-            patience,
+            timeout,
             state: watch::Sender::new(LinkState::Untried),
             call_failed: Notify::new(),
             chain: Mutex::default(),
@@ -152,7 +152,7 @@ impl<Server: Probe> Link<Server> {
     async fn probe(&self) -> Result<(), String> {
         let instance = self.probe_instance.lock().clone();
         // A probe gets twice the usual time, since a first one needs a connection too.
-        match timeout(2 * self.patience, self.remote.probe(&instance, self.role)).await {
+        match timeout(2 * self.timeout, self.remote.probe(&instance, self.role)).await {
             Ok(Ok(chain)) => self.take_chain(&chain),
             Ok(Err(error)) => Err(self.explain(&error)),
             Err(_) => Err(self.slowness_message()),
@@ -193,7 +193,7 @@ impl<Server: Probe> Link<Server> {
     }
 
     fn slowness_message(&self) -> String {
-        format!("it is slow: there was no answer in {:?}, which is the setting upstream.timeout", self.patience)
+        format!("it is slow: there was no answer in {:?}, which is the setting upstream.timeout", self.timeout)
     }
 
     fn not_in_use_message(&self, why: &str) -> String {

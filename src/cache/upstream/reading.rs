@@ -52,7 +52,7 @@ impl Upstream {
 
     /// Copies a result's outputs, and then the result itself. Returns false if there is none that can be used.
     async fn copy_result(self: &Arc<Self>, action: ActionKey) -> Result<bool, Error> {
-        let Ok(found) = timeout(self.link.patience, self.link.remote.get_result(&action)).await else {
+        let Ok(found) = timeout(self.link.timeout, self.link.remote.get_result(&action)).await else {
             self.link.note_slowness();
             return Ok(false);
         };
@@ -114,7 +114,7 @@ impl Upstream {
         });
         let sizes = wanted.values().map(|blob| if blob.is_size_unknown() { GUESSED_SIZE } else { blob.size });
         let total_size = sizes.fold(0, u64::saturating_add);
-        let allowed_time = self.link.patience + transfer_time(total_size, wanted.len());
+        let allowed_time = self.link.timeout + transfer_time(total_size, wanted.len());
         let is_late = timeout(allowed_time, join_all(fetches)).await.is_err();
         if is_late && total_size <= SMALL_TRANSFER_SIZE {
             self.link.note_slowness();
@@ -134,6 +134,6 @@ impl Upstream {
             }
         };
         // A late blob is no sign of a slow server, since it may be of any size.
-        let _ = timeout(5 * self.link.patience, self.blob_fetches.join(hash, fetch)).await;
+        let _ = timeout(5 * self.link.timeout, self.blob_fetches.join(hash, fetch)).await;
     }
 }

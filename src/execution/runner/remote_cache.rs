@@ -1,6 +1,6 @@
 //! Moves blobs between a worker's own cache and the daemon's, through an outage of the daemon.
 
-use crate::base::connection::Connection;
+use crate::base::connection::{Connection, ServerKind};
 use crate::base::retry::{Backoff, retry};
 use crate::cache::remote::{self, GrpcCache, Remote};
 use crate::cache::{Cache, Digest, Instance};
@@ -38,7 +38,7 @@ where
 
 impl RemoteCache {
     pub fn new(connection: Connection, instance: Instance, cache: Arc<Cache>) -> Self {
-        let remote = Remote::grpc(GrpcCache::new(connection.clone(), false), cache, None);
+        let remote = Remote::grpc(GrpcCache::new(connection.clone(), ServerKind::Daemon), cache, None);
         Self { connection, instance, remote: Arc::new(remote) }
     }
 

@@ -36,7 +36,7 @@ pub use reading::Summary;
 use crate::base::background::blocking;
 use crate::base::clock::Clock;
 use crate::base::text::quote;
-use crate::cache::{Cache, Purged};
+use crate::cache::{Cache, PurgedAction};
 use crate::history::{Error, History, label};
 use crate::proto::buildyard::Miss;
 use crate::storage::log::Log;
@@ -126,7 +126,7 @@ impl Why {
     }
 
     /// Notes that the results of these actions were purged, so that a later miss is not put down to eviction.
-    pub async fn note_purge(&self, actions: Vec<Purged>) {
+    pub async fn note_purge(&self, actions: Vec<PurgedAction>) {
         if let Err(error) = self.with_notes(move |connection| notes::mark_purged(connection, &actions)).await {
             tracing::warn!(%error, "cannot note a purge; its results will be taken for evicted");
         }

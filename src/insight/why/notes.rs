@@ -2,7 +2,7 @@
 
 use super::description::Description;
 use super::key::{Key, OutputKey, action_key, output_key};
-use crate::cache::{self, Purged};
+use crate::cache::{self, PurgedAction};
 use crate::storage::log::{self, Stored};
 use rusqlite::{Connection, OptionalExtension, Params, Row, params};
 
@@ -107,10 +107,10 @@ impl Notes<'_> {
     }
 }
 
-pub fn mark_purged(connection: &Connection, actions: &[Purged]) -> rusqlite::Result<()> {
+pub fn mark_purged(connection: &Connection, actions: &[PurgedAction]) -> rusqlite::Result<()> {
     let transaction = connection.unchecked_transaction()?;
     let mut statement = connection.prepare_cached("UPDATE actions SET state = ? WHERE key = ?")?;
-    for (instance, hash) in actions {
+    for PurgedAction { instance, hash } in actions {
         statement.execute(params![ResultState::Purged as u8, action_key(instance, hash)])?;
     }
     transaction.commit()
