@@ -1,6 +1,6 @@
 //! A build's cache misses, grouped by what [`super::why`] found to be their cause.
 
-use super::why::Summary;
+use super::why::{CauseCount, Summary};
 use super::{Build, Error, Insight, Paged, Window};
 use crate::proto::buildyard::Miss;
 
@@ -11,11 +11,6 @@ pub struct MissReport {
     pub followers: u64,
     /// The misses in the window. The window counts misses, not groups.
     pub groups: Paged<MissGroup>,
-}
-
-pub struct CauseCount {
-    pub cause: &'static str,
-    pub count: u64,
 }
 
 /// Misses with the same cause and the same reasons.
@@ -33,7 +28,7 @@ impl Insight {
             self.sources.why.summary(&build.id, root.unwrap_or(0), fetched).await?;
         let misses = window.cut(misses);
         Ok(MissReport {
-            root_causes: causes.into_iter().map(|(cause, count)| CauseCount { cause, count }).collect(),
+            root_causes: causes,
             followers,
             groups: Paged { items: group_by_reasons(misses.items), next_offset: misses.next_offset },
         })

@@ -54,10 +54,6 @@ pub fn status_name(event: &EventType) -> &'static str {
     }
 }
 
-pub fn kind_and_status(event: &EventType) -> (&'static str, &'static str) {
-    (kind_name(event), status_name(event))
-}
-
 pub fn message(event: &EventType) -> &str {
     match event {
         EventType::BuildRequestEvent(request) => &request.message,

@@ -16,6 +16,6 @@ pub mod run;
 
 pub use checking::check_event;
 pub use error::Error;
-pub use event::{kind_and_status, message, nanoseconds};
+pub use event::{kind_name, message, nanoseconds, status_name};
 pub use hosted::{FileCheck, Partitions, view};
 pub use names::{Graph, label, partition, uuid};

@@ -23,7 +23,7 @@ pub async fn catalog_page(request: &PageRequest) -> PageResult {
     let partitions = &request.api.partitions;
     // Who has chosen nothing is led on from the default graph, if only other graphs exist.
     if !request.has_parameters() {
-        let (graphs, _) = partitions.overview(&graph, MAX_GRAPHS, 0).await?;
+        let graphs = partitions.graph_names(MAX_GRAPHS).await?;
         let graph_exists = graphs.iter().any(|name| name == graph.as_str());
         if !graph_exists && let Some(first) = graphs.first() {
             return Ok(PageReply::Response(redirect(request.link_with("graph", first).as_str())));
@@ -34,9 +34,10 @@ pub async fn catalog_page(request: &PageRequest) -> PageResult {
         page_token: request.parameter("page").into(),
         ..Default::default()
     };
-    let (catalog, (graphs, latest_requests)) = tokio::try_join!(
+    let (catalog, graphs, latest_requests) = tokio::try_join!(
         partitions.catalog(&graph, query),
-        partitions.overview(&graph, MAX_GRAPHS, MAX_LATEST_REQUESTS)
+        partitions.graph_names(MAX_GRAPHS),
+        partitions.latest_requests(&graph, MAX_LATEST_REQUESTS)
     )?;
     let content = html! {
         div.title {
@@ -133,7 +134,8 @@ pub async fn events_page(request: &PageRequest) -> PageResult {
 /// `None` for an event without a type.
 fn event_row(request: &PageRequest, event: &BuildEvent) -> Option<Markup> {
     let event_type = event.event_type.as_ref()?;
-    let (kind, status) = partitions::kind_and_status(event_type);
+    let kind = partitions::kind_name(event_type);
+    let status = partitions::status_name(event_type);
     Some(html! {
         tr {
             td { (time_ns(event.timestamp)) }

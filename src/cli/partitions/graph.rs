@@ -6,7 +6,7 @@ use crate::base::files;
 use crate::base::text::explain_toml;
 use crate::cli::client::ClientFlags;
 use crate::partitions::Graph;
-use crate::partitions::log::{BuildEventLog, PrintedLog, RemoteLog, SqlLog};
+use crate::partitions::log::{BuildEventLog, IfMissing, PrintedLog, RemoteLog, SqlLog};
 use crate::partitions::run::Programs;
 use crate::proto::databuild::BuildEvent;
 use crate::storage::sql::{Database, Postgres, PostgresUrl, Sqlite};
@@ -154,8 +154,8 @@ impl GraphSettings {
         name: &str,
         access: LogAccess,
     ) -> Result<Box<dyn BuildEventLog>> {
-        let may_create = matches!(access, LogAccess::Write { .. });
-        let log = SqlLog::open(database, self.graph.clone(), may_create).await;
+        let if_missing = if matches!(access, LogAccess::Write { .. }) { IfMissing::Create } else { IfMissing::Fail };
+        let log = SqlLog::open(database, self.graph.clone(), if_missing).await;
         Ok(Box::new(log.map_err(|error| unusable(name, error))?))
     }
 }

@@ -7,7 +7,7 @@ use crate::base::time::{Span, timestamp};
 use crate::cli::output::{Format, json_line, print, print_json, warn};
 use crate::cli::table::Table;
 use crate::partitions::log::{BuildEventLog, Query, Selection};
-use crate::partitions::{self, kind_and_status, nanoseconds};
+use crate::partitions::{self, nanoseconds, status_name};
 use crate::proto::buildyard::{CatalogQuery, LoggedEvent};
 use crate::proto::databuild::build_event::EventType;
 use crate::proto::databuild::{BuildEvent, PartitionRef};
@@ -148,8 +148,7 @@ fn subject(kind: &EventType) -> String {
 
 fn text_line(event: &BuildEvent) -> String {
     let Some(kind) = &event.event_type else { return String::new() };
-    let (_, status) = kind_and_status(kind);
-    let status = if matches!(kind, EventType::DelegationEvent(_)) { "DELEGATION" } else { status };
+    let status = if matches!(kind, EventType::DelegationEvent(_)) { "DELEGATION" } else { status_name(kind) };
     let time = time_text(event.timestamp);
     let message = first_line(partitions::message(kind));
     let line = format!("{time}  {}  {status:32}  {}  {message}", event.build_request_id, subject(kind));

@@ -31,7 +31,7 @@ mod verdict;
 mod wording;
 
 pub use pruning::Options;
-pub use reading::Summary;
+pub use reading::{CauseCount, Summary};
 
 use crate::base::background::blocking;
 use crate::base::clock::Clock;

@@ -8,10 +8,15 @@ use std::ops::Range;
 #[derive(Default)]
 pub struct Summary {
     /// How many misses have each cause as their own.
-    pub causes: Vec<(&'static str, u64)>,
+    pub causes: Vec<CauseCount>,
     /// How many misses only follow from those.
     pub followers: u64,
     pub misses: Vec<Miss>,
+}
+
+pub struct CauseCount {
+    pub cause: &'static str,
+    pub count: u64,
 }
 
 /// `rows` of the misses of `target` and their roots, or of all if `target` is empty. `None` if the invocation has no
@@ -34,7 +39,8 @@ pub fn misses(
 /// The counts of an invocation's misses, with `rows` of those that follow from the miss numbered `root`.
 pub fn summary(connection: &Connection, invocation: &str, root: u64, rows: Range<u64>) -> rusqlite::Result<Summary> {
     let by_cause = "SELECT cause, count(*) FROM misses WHERE invocation = ? AND follows = 0 GROUP BY cause";
-    let read_count = |row: &Row<'_>| Ok((Cause::from_stored(row.get(0)?).name(), unsigned(row, 1)?));
+    let read_count =
+        |row: &Row<'_>| Ok(CauseCount { cause: Cause::from_stored(row.get(0)?).name(), count: unsigned(row, 1)? });
     let causes = connection.prepare_cached(by_cause)?.query_map([invocation], read_count)?.collect::<Result<_, _>>()?;
 
     let following = "SELECT count(*) FROM misses WHERE invocation = ? AND follows > 0";

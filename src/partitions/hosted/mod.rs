@@ -157,15 +157,6 @@ impl Partitions {
         self.read(graph, move |reader| reader.latest_requests(max)).await
     }
 
-    pub async fn overview(
-        &self,
-        graph: &Graph,
-        max_graphs: usize,
-        max_requests: usize,
-    ) -> Result<(Vec<String>, Vec<BuildEvent>), Error> {
-        Ok((self.graph_names(max_graphs).await?, self.latest_requests(graph, max_requests).await?))
-    }
-
     async fn replay(&self, graph: &Graph, id: Uuid, as_of: Option<i64>) -> Result<Replay, Error> {
         self.read(graph, move |reader| log::replay(id, as_of, |query| reader.events(query))).await
     }

@@ -4,7 +4,7 @@ use super::*;
 use crate::base::clock::ManualClock;
 use crate::base::time::DAY;
 use crate::partitions::event;
-use crate::partitions::log::{BuildEventLog, Selection, SqlLog};
+use crate::partitions::log::{BuildEventLog, IfMissing, Selection, SqlLog};
 use crate::proto::databuild::{BuildRequestStatus, PartitionStatus};
 use crate::storage::sql::Sqlite;
 
@@ -93,7 +93,8 @@ async fn a_claim_in_sql_ends_at_the_instant_of_its_expiry() {
     let dying = claimant();
     let waiter = claimant();
     let database = Sqlite::open(":memory:".as_ref(), clock.clock()).unwrap();
-    let log: Box<dyn BuildEventLog> = Box::new(SqlLog::open(Box::new(database), None, true).await.unwrap());
+    let log: Box<dyn BuildEventLog> =
+        Box::new(SqlLog::open(Box::new(database), None, IfMissing::Create).await.unwrap());
     log.begin(dying, MINUTE).await.unwrap();
     log.begin(waiter, 2 * MINUTE).await.unwrap();
     assert!(matches!(log.begin(Claimant { key: waiter.key, ..dying }, MINUTE).await, Err(Error::Busy(_))));

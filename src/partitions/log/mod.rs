@@ -11,7 +11,7 @@ mod stdout;
 pub(super) use query::{MAX_PAGE_ITEMS, Position, batches, page, replay};
 pub use query::{Query, Selection};
 pub use remote::RemoteLog;
-pub use sql::SqlLog;
+pub use sql::{IfMissing, SqlLog};
 pub use stdout::PrintedLog;
 
 use super::names::{self, MAX_PARTITIONS};

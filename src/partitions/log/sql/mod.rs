@@ -36,8 +36,7 @@ pub struct SqlLog {
 
 impl SqlLog {
     /// Opens the log of `graph`, or without one that of whichever graph the database has.
-    pub async fn open(database: Box<dyn Database>, graph: Option<Graph>, may_make: bool) -> Result<Self, Error> {
-        let if_missing = if may_make { IfMissing::Create } else { IfMissing::Fail };
+    pub async fn open(database: Box<dyn Database>, graph: Option<Graph>, if_missing: IfMissing) -> Result<Self, Error> {
         let log = Self { database: Arc::new(Mutex::new(database)) };
         log.with_database(move |database| {
             let owner = match if_missing {
