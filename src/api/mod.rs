@@ -1,4 +1,9 @@
-//! Protocol adapters. Each parses a request into checked types, calls a domain and maps its error.
+//! The protocols in which the daemon answers. A handler parses a request into checked types, calls a domain and maps
+//! its error.
+//!
+//! [`Api::serve`] passes each request to `grpc`, to `http` or to the pages in `web`. All three admit their callers
+//! through `admission.rs`, read bodies through `body.rs` and are counted in `metrics.rs`. `status.rs` gathers what the
+//! daemon says of itself.
 
 mod admission;
 mod body;
@@ -29,13 +34,13 @@ use crate::partitions::Partitions;
 use crate::queue::Queue;
 use crate::storage::log::Store;
 use crate::targets::Targets;
-use ::http::{Request, Response};
+use ::http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-/// What the routes lead to.
+/// The subsystems that the routes lead to.
 pub struct Domains {
     pub access: Arc<Access>,
     pub cache: Arc<TieredCache>,
@@ -108,9 +113,10 @@ impl Api {
         })
     }
 
-    /// gRPC and HTTP share every listener; the content type tells them apart.
+    /// Answers one request. gRPC and HTTP share every listener; the content type tells them apart.
     pub async fn serve(self: Arc<Self>, request: Request<Incoming>, peer: Peer, waiters: Waiters) -> Response<Body> {
-        let chain = request.headers().get(PROBE_HEADER).map(|role| self.chain(role.as_bytes()));
+        let chain = request.headers().get(PROBE_HEADER).map(|role| self.upstream_chain(role.as_bytes()));
+        // The boxes keep the large futures of the other protocols out of each gRPC call.
         let mut response = if admission::is_grpc(&request) {
             grpc::serve(self, request, peer, waiters).await
         } else if web::has(request.uri().path()) {
@@ -118,19 +124,22 @@ impl Api {
         } else {
             Box::pin(http::serve(self, request, peer)).await
         };
-        if let Some(Ok(chain)) = chain.map(::http::HeaderValue::try_from) {
+        if let Some(chain) = chain
+            && let Ok(chain) = HeaderValue::try_from(chain)
+        {
             response.headers_mut().insert(CHAIN_HEADER, chain);
         }
         response
     }
 
-    fn chain(&self, role: &[u8]) -> String {
-        let executor = self.executions.executor.as_ref().map(|executor| &*executor.link);
-        upstream::chain(if role == Role::Executor.name().as_bytes() {
-            executor
+    /// The answer to the probe of a daemon that uses us in `role`: our id, and those of the daemons behind us.
+    fn upstream_chain(&self, role: &[u8]) -> String {
+        let link = if role == Role::Executor.name().as_bytes() {
+            self.executions.executor.as_ref().map(|executor| &*executor.link)
         } else {
             self.cache.upstream().map(|upstream| &*upstream.link)
-        })
+        };
+        upstream::chain(link)
     }
 
     /// The answer to any request of a connection that there is no room for.
@@ -142,7 +151,7 @@ impl Api {
         self.tasks.stopping().is_cancelled()
     }
 
-    /// Tells health checkers that the daemon is going down.
+    /// Ends the endless streams and this module's tasks, and tells health checkers that the daemon is going down.
     pub async fn begin_shutdown(&self) {
         self.tasks.stop();
         self.standard.stop_serving().await;
