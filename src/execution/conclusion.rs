@@ -5,6 +5,7 @@ use super::scheduler::{AttemptStart, Execution};
 use super::service::Executions;
 use super::{journal, prices};
 use crate::cache;
+use crate::history::Listing;
 use crate::proto::buildbarn_cas::HistoricalExecuteResponse;
 use crate::proto::completedactionlogger::CompletedAction;
 use crate::proto::{self, reapi};
@@ -78,8 +79,8 @@ impl Executions {
             instance_name: execution.instance().as_str().into(),
             digest_function: execution.action.hash.function().to_wire(),
         };
-        let is_listed = answered == Answered::AfterQueueing;
-        let receipt = self.history.log_own(&action, &execution.metadata, is_listed).await;
+        let listing = if answered == Answered::AfterQueueing { Listing::Listed } else { Listing::New };
+        let receipt = self.history.log_own(&action, &execution.metadata, listing).await;
         if let Err(error) = receipt.durable().await {
             tracing::warn!(%error, execution = %execution.id, "cannot log an execution");
         }

@@ -184,8 +184,8 @@ impl Executions {
         let joined = job.subscribe(&metadata.tool_invocation_id);
         if joined.is_new_requester {
             let instance = job.execution.instance().as_str();
-            let is_first = equal.is_none();
-            tickets.push(self.history.log_request(instance, &id.to_string(), &metadata, is_first));
+            let listing = if equal.is_none() { history::Listing::New } else { history::Listing::Listed };
+            tickets.push(self.history.log_request(instance, &id.to_string(), &metadata, listing));
         }
         Ok(Enqueued { subscription: joined.subscription, tickets })
     }

@@ -1,3 +1,5 @@
+//! What can go wrong in a question to the history.
+
 use crate::storage::log;
 use crate::storage::sql;
 

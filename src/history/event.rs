@@ -6,8 +6,10 @@
 use crate::storage::log::{Body, Record, Stored, Topic};
 use serde::{Deserialize, Serialize};
 
-/// Far above any real label. It keeps keys and values within what sled handles well.
-const LONGEST_LABEL: usize = 700;
+/// The most bytes in a label. It is far above any real one, and keeps keys and values within the limits of a row.
+const MAX_LABEL_LENGTH: usize = 700;
+/// The hex digits of the hash that ends a label that was cut.
+const CUT_HASH_LENGTH: usize = 16;
 
 #[derive(Serialize, Deserialize)]
 pub enum Event {
@@ -31,7 +33,7 @@ impl Body for Event {
 pub struct Request {
     pub id: String,
     pub invocation: Invocation,
-    /// Later ones have joined it.
+    /// Whether this request began the execution. Later ones have joined it.
     pub is_first: bool,
 }
 
@@ -40,8 +42,9 @@ pub struct Request {
 pub struct Invocation {
     pub instance: String,
     pub id: String,
-    /// The UUID at the end of the correlated invocations id, and that whole id without its password.
+    /// The UUID at the end of the correlated invocations id.
     pub correlated: String,
+    /// The whole correlated invocations id, without its password.
     pub uri: String,
     pub tool: String,
     pub tool_version: String,
@@ -62,32 +65,33 @@ pub struct Work {
 pub struct Expense {
     pub category: String,
     pub currency: String,
-    /// Finite and not negative.
+    /// The amount, which is finite and not negative.
     pub cost: f64,
 }
 
+/// A completed action.
 #[derive(Serialize, Deserialize)]
 pub struct Execution {
     pub id: String,
     pub invocation: Invocation,
     pub work: Work,
-    /// HASH/SIZE
+    /// The action's digest, as HASH/SIZE.
     pub action: String,
     pub configuration: String,
-    /// A gRPC code.
+    /// The gRPC code of the execution's status.
     pub status: i32,
     pub exit_code: Option<i32>,
-    /// It was answered from a cache, so its expenses were avoided and its times are another run's.
+    /// Whether a cache answered it. Then its expenses were avoided and its times are another run's.
     pub cached: bool,
     pub completed_ms: u64,
     pub queued_us: Option<u64>,
-    /// From the worker's start to its end, which is what Buildbarn charges for.
+    /// The time from the worker's start to its end, which is what Buildbarn charges for.
     pub duration_us: Option<u64>,
-    /// Of the command alone.
+    /// The time of the command alone.
     pub execution_us: Option<u64>,
     pub cpu_us: Option<u64>,
     pub peak_memory: Option<u64>,
-    /// A [`Request`] has put it in the lists already.
+    /// Whether a [`Request`] has put the execution in the lists already.
     pub is_listed: bool,
 }
 
@@ -96,7 +100,7 @@ pub struct Execution {
 pub struct Traffic {
     pub invocation: Invocation,
     pub began_ms: u64,
-    /// By mnemonic.
+    /// Each mnemonic with its counts.
     pub counts: Vec<(String, Counts)>,
     /// The hits whose results name a cost.
     pub avoided: Vec<Work>,
@@ -118,12 +122,13 @@ pub enum Outcome {
     Stored,
 }
 
+/// One call to the action cache. It has no version byte: that of its event holds for it.
 #[derive(Serialize, Deserialize)]
 pub struct Lookup<'a> {
-    /// Since [`Traffic::began_ms`].
+    /// The time since [`Traffic::began_ms`].
     pub after_ms: u64,
     pub outcome: Outcome,
-    /// A place in [`Traffic::counts`].
+    /// The index of its mnemonic in [`Traffic::counts`].
     pub mnemonic: usize,
     pub target: &'a str,
     pub hash: &'a [u8],
@@ -131,7 +136,7 @@ pub struct Lookup<'a> {
 }
 
 impl Lookup<'_> {
-    /// HASH/SIZE
+    /// The action's digest, as HASH/SIZE.
     pub fn action(&self) -> String {
         format!("{}/{}", const_hex::encode(self.hash), self.size)
     }
@@ -174,14 +179,16 @@ impl Traffic {
 /// A client's text, fit for keys: UTF-8, without the NUL that separates their parts, and of bounded length. A text that
 /// is cut gets a hash of the whole, so that it stays distinct. A label of a label is that label.
 pub fn label(text: impl AsRef<[u8]>) -> String {
-    label_within(text, LONGEST_LABEL)
+    label_within(text, MAX_LABEL_LENGTH)
 }
 
-pub fn label_within(text: impl AsRef<[u8]>, longest: usize) -> String {
-    let mut label = String::from_utf8_lossy(text.as_ref()).replace('\0', "\u{fffd}");
-    if label.len() > longest {
-        label.truncate(label.floor_char_boundary(longest - 19));
-        label = format!("{label}...{}", &blake3::hash(text.as_ref()).to_hex()[..16]);
+/// A [`label`] of at most `max_length` bytes.
+pub fn label_within(text: impl AsRef<[u8]>, max_length: usize) -> String {
+    let label = String::from_utf8_lossy(text.as_ref()).replace('\0', "\u{fffd}");
+    if label.len() <= max_length {
+        return label;
     }
-    label
+    let ending = format!("...{}", &blake3::hash(text.as_ref()).to_hex()[..CUT_HASH_LENGTH]);
+    let start = &label[..label.floor_char_boundary(max_length - ending.len())];
+    format!("{start}{ending}")
 }

@@ -1,3 +1,5 @@
+//! Mutated correlated invocations ids.
+
 use super::event::{Invocation, label};
 use super::invocation::{final_uuid, keepable};
 use crate::base::fuzzing;
@@ -16,15 +18,16 @@ fn invocation(id: &[u8]) -> Invocation {
 #[test]
 fn correlated_ids() {
     fuzzing::bytes(&[format!("ci://ada:secret@box:1/a?team=a%00&team=b#{UUID}"), UUID.to_uppercase()], |id| {
-        let (it, kept) = (invocation(id), keepable(&metadata(id)).correlated_invocations_id);
+        let invocation = invocation(id);
+        let kept = keepable(&metadata(id)).correlated_invocations_id;
         let kept = str::from_utf8(&kept).unwrap();
-        for uri in [&it.uri, kept] {
+        for uri in [&invocation.uri, kept] {
             assert!(uri.len() <= 4096 && url::Url::parse(uri).ok().is_none_or(|url| url.password().is_none()), "{uri}");
         }
-        assert!(
-            it.scopes.iter().all(|(_, value)| value.len() <= 700 && !value.contains('\0') && label(value) == *value)
-        );
-        assert!(it.correlated.is_empty() || final_uuid(kept) == Some(it.correlated.clone()), "{kept}");
-        !it.correlated.is_empty()
+        for (_, value) in &invocation.scopes {
+            assert!(value.len() <= 700 && !value.contains('\0') && label(value) == *value);
+        }
+        assert!(invocation.correlated.is_empty() || final_uuid(kept) == Some(invocation.correlated.clone()), "{kept}");
+        !invocation.correlated.is_empty()
     });
 }

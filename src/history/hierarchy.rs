@@ -1,7 +1,7 @@
 //! ListOperations: the names, filters and pages of the lists that lead from an index scope down to executions.
 
-use super::completed::execution_name;
 use super::event::label;
+use super::executions::execution_name;
 use super::index::{self, NameList};
 use super::invocation::{final_uuid, instance_label};
 use super::{Error, History};
@@ -25,8 +25,21 @@ pub struct InFlight {
     pub id: uuid::Uuid,
 }
 
-/// Gives an instance's executions in flight: the running ones, or the queued.
-pub type InFlightLists = Box<dyn Fn(&str, bool) -> Vec<InFlight> + Send>;
+/// How far an execution in flight has come.
+#[derive(Clone, Copy)]
+pub enum InFlightStage {
+    Queued,
+    Running,
+}
+
+/// One page of a list, and the instance that the request's name stood for.
+pub struct ListPage {
+    pub instance: String,
+    pub response: ListOperationsResponse,
+}
+
+/// Gives an instance's executions that are in one stage.
+pub type InFlightLists = Box<dyn Fn(&str, InFlightStage) -> Vec<InFlight> + Send>;
 
 /// What the name in a request stands for.
 struct ListName<'a> {
@@ -155,8 +168,9 @@ impl Pager<'_> {
     fn with_status(&self, status: &str) -> Result<ListOperationsResponse, Error> {
         let start = self.start(status.as_bytes())?;
         let executions = match status {
-            "prequeued" => Vec::new(),
-            _ => (self.in_flight)(self.instance, status == "dispatched"),
+            "queued" => (self.in_flight)(self.instance, InFlightStage::Queued),
+            "dispatched" => (self.in_flight)(self.instance, InFlightStage::Running),
+            _ => Vec::new(),
         };
         let mut positioned = Vec::new();
         for InFlight { queued, id } in executions {
@@ -217,12 +231,12 @@ impl Pager<'_> {
 }
 
 impl History {
-    /// Returns the instance that the request names, and one page of its list.
+    /// Answers ListOperations.
     pub async fn list(
         self: &Arc<Self>,
         request: ListOperationsRequest,
         in_flight: InFlightLists,
-    ) -> Result<(String, ListOperationsResponse), Error> {
+    ) -> Result<ListPage, Error> {
         let size = match usize::try_from(request.page_size) {
             Ok(0) => DEFAULT_PAGE_SIZE,
             Ok(size) => size.min(MAX_PAGE_SIZE),
@@ -233,11 +247,11 @@ impl History {
             let index_scopes = &history.options.index_scopes;
             let ListName { instance, list } = split_name(log, &request.name, index_scopes)?;
             let pager = Pager { log, instance: &instance, size, token: &request.page_token, in_flight };
-            let page = match list {
+            let response = match list {
                 Some(list) => pager.filtered(list, &request.filter, index_scopes)?,
                 None => pager.root()?,
             };
-            Ok((instance, page))
+            Ok(ListPage { instance, response })
         })
         .await
     }

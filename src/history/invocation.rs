@@ -9,8 +9,8 @@ use std::sync::Once;
 use url::Url;
 
 const UUID_LENGTH: usize = 36;
-const LONGEST_URI: usize = 4096;
-const VALUES_PER_SCOPE: usize = 32;
+const MAX_URI_LENGTH: usize = 4096;
+const MAX_VALUES_PER_SCOPE: usize = 32;
 
 /// The UUID that ends a correlated invocations id, in lower case.
 pub fn final_uuid(text: &str) -> Option<String> {
@@ -18,6 +18,7 @@ pub fn final_uuid(text: &str) -> Option<String> {
     uuid::Uuid::try_parse(end).ok().map(|uuid| uuid.to_string())
 }
 
+/// An instance's name as the history keeps it.
 pub fn instance_label(name: &str) -> String {
     label(name.trim_matches('/'))
 }
@@ -33,7 +34,7 @@ fn values(url: &Url, scope: &str) -> Vec<String> {
     let mut values = Vec::new();
     for value in [percent_decode_str(from_authority).decode_utf8_lossy()].into_iter().chain(from_query) {
         let value = label(&*value);
-        if !value.is_empty() && !values.contains(&value) && values.len() < VALUES_PER_SCOPE {
+        if !value.is_empty() && !values.contains(&value) && values.len() < MAX_VALUES_PER_SCOPE {
             values.push(value);
         }
     }
@@ -42,23 +43,47 @@ fn values(url: &Url, scope: &str) -> Vec<String> {
 
 /// The user name in a correlated invocations id.
 pub fn claimed_user(uri: &str) -> String {
-    Url::parse(uri).ok().and_then(|url| values(&url, "username").into_iter().next()).unwrap_or_default()
+    let Ok(url) = Url::parse(uri) else { return String::new() };
+    values(&url, "username").into_iter().next().unwrap_or_default()
+}
+
+/// A correlated invocations id without its password. One that is cut still ends in its UUID.
+fn keepable_correlated_id(id: &[u8]) -> String {
+    let id = String::from_utf8_lossy(id);
+    let id = without_password(&id);
+    let ending = match final_uuid(&id) {
+        Some(uuid) if id.len() > MAX_URI_LENGTH => format!("#{uuid}"),
+        _ => String::new(),
+    };
+    label_within(&*id, MAX_URI_LENGTH - ending.len()) + &ending
+}
+
+/// Each index scope with each value that `uri` gives it, or with an empty one.
+fn scopes_of(uri: &str, index_scopes: &[String]) -> Vec<(String, String)> {
+    let url = Url::parse(uri).ok();
+    let mut scopes = Vec::new();
+    for scope in index_scopes {
+        let values = url.as_ref().map(|url| values(url, scope)).unwrap_or_default();
+        if values.is_empty() {
+            scopes.push((scope.clone(), String::new()));
+        }
+        scopes.extend(values.into_iter().map(|value| (scope.clone(), value)));
+    }
+    scopes
 }
 
 /// What may be stored and handed on of a client's metadata: valid text of bounded length, without a password.
 pub fn keepable(metadata: &RequestMetadata) -> RequestMetadata {
     let text = |text: &Bytes| Bytes::from(label(text));
-    let given = String::from_utf8_lossy(&metadata.correlated_invocations_id);
-    let given = without_password(&given);
-    // One that is cut must still end in its UUID.
-    let end =
-        final_uuid(&given).filter(|_| given.len() > LONGEST_URI).map(|uuid| format!("#{uuid}")).unwrap_or_default();
+    let tool_details = metadata
+        .tool_details
+        .as_ref()
+        .map(|tool| ToolDetails { tool_name: text(&tool.tool_name), tool_version: text(&tool.tool_version) });
     RequestMetadata {
-        tool_details: (metadata.tool_details.as_ref())
-            .map(|tool| ToolDetails { tool_name: text(&tool.tool_name), tool_version: text(&tool.tool_version) }),
+        tool_details,
         action_id: text(&metadata.action_id),
         tool_invocation_id: text(&metadata.tool_invocation_id),
-        correlated_invocations_id: (label_within(&*given, LONGEST_URI - end.len()) + &end).into(),
+        correlated_invocations_id: keepable_correlated_id(&metadata.correlated_invocations_id).into(),
         action_mnemonic: text(&metadata.action_mnemonic),
         target_id: text(&metadata.target_id),
         configuration_id: text(&metadata.configuration_id),
@@ -71,25 +96,20 @@ impl Invocation {
         let given = without_password(&given);
         let correlated = final_uuid(&given);
         if correlated.is_none() && !given.is_empty() {
-            // Once, since buildbox-worker sends its own name here with every call.
+            // The warning comes once, since buildbox-worker sends its own name here with every call.
             static WARNED: Once = Once::new();
             WARNED.call_once(|| tracing::warn!("ignoring a correlated invocations id that does not end in a UUID"));
         }
         let uri = if correlated.is_some() { &*given } else { "" };
-        let url = Url::parse(uri).ok();
-        let scopes = index_scopes.iter().flat_map(|scope| {
-            let values = url.as_ref().map(|url| values(url, scope)).filter(|values| !values.is_empty());
-            values.unwrap_or_else(|| vec![String::new()]).into_iter().map(|value| (scope.clone(), value))
-        });
         let tool = metadata.tool_details.clone().unwrap_or_default();
         Self {
             instance: instance_label(instance),
             id: label(&metadata.tool_invocation_id),
             correlated: correlated.unwrap_or_default(),
-            uri: label_within(uri, LONGEST_URI),
+            uri: label_within(uri, MAX_URI_LENGTH),
             tool: label(tool.tool_name.trim_ascii()),
             tool_version: label(&tool.tool_version),
-            scopes: scopes.collect(),
+            scopes: scopes_of(uri, index_scopes),
         }
     }
 
@@ -115,7 +135,8 @@ mod tests {
     #[test]
     fn labels_uris_and_values_are_cut_just_past_their_limits() {
         assert_eq!(label("x".repeat(700)), "x".repeat(700));
-        let [one, other] = ["a", "b"].map(|end| label("x".repeat(700) + end));
+        let one = label("x".repeat(700) + "a");
+        let other = label("x".repeat(700) + "b");
         assert!(one.len() == 700 && one != other);
         for (length, is_whole) in [(4096, true), (4097, false)] {
             let uri = invocation(&"x".repeat(length - 37)).uri;

@@ -11,14 +11,21 @@ use bincode::Options;
 use bytes::Bytes;
 use std::sync::Arc;
 
+/// The lookups of one traffic event, as callers see them.
+pub struct LookupBatch {
+    pub lookups: Vec<buildyard::Lookup>,
+    /// The record from which to look for the next batch.
+    pub next_record: u64,
+}
+
 /// A traffic event that has lookups.
-struct Batch {
+struct StoredBatch {
     record: Record,
     traffic: Box<Traffic>,
     packed_lookups: Bytes,
 }
 
-impl Batch {
+impl StoredBatch {
     /// `None` if retention has removed the record `sequence` meanwhile, or its body is damaged.
     fn read(log: &Log, sequence: u64) -> Result<Option<Self>, log::Error> {
         let Some(record) = log.record(sequence)? else { return Ok(None) };
@@ -33,21 +40,21 @@ impl Batch {
 }
 
 impl History {
-    /// The lookups in the invocation's first batch from the record `from` on, and the record to go on from.
+    /// The lookups in the invocation's first batch from the record `from` on.
     pub async fn lookups(
         self: &Arc<Self>,
         instance: &str,
         invocation: &str,
         from: u64,
-    ) -> Result<Option<(Vec<buildyard::Lookup>, u64)>, Error> {
+    ) -> Result<Option<LookupBatch>, Error> {
         let instance = instance_label(instance);
         let invocation = label(invocation);
         self.ask(&self.queries, move |history| {
             let log = &history.store.log;
             for row in index::lookup_batches(&instance, &invocation).scan_from(log, from) {
-                if let Some(batch) = Batch::read(log, row?.value()?)? {
+                if let Some(batch) = StoredBatch::read(log, row?.value()?)? {
                     let lookups = batch.lookups().map(|lookup| to_wire(&batch.traffic, &lookup)).collect();
-                    return Ok(Some((lookups, batch.record.sequence + 1)));
+                    return Ok(Some(LookupBatch { lookups, next_record: batch.record.sequence + 1 }));
                 }
             }
             if from == 0 {
@@ -69,7 +76,7 @@ impl History {
         let log = &self.store.log;
         for instance in instances {
             for row in index::lookup_batches(instance, invocation).scan(log) {
-                let Some(batch) = Batch::read(log, row?.value()?)? else { continue };
+                let Some(batch) = StoredBatch::read(log, row?.value()?)? else { continue };
                 for lookup in batch.lookups() {
                     visit(&batch.traffic, &lookup);
                 }

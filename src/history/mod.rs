@@ -1,9 +1,18 @@
 //! Who built what, and what it cost: completed actions and cache traffic in the log, and the ways to ask about them.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `event`, `invocation`, `usage` | The stored events, and making their parts of what clients send |
+//! | `completed`, `traffic` | Taking in completed actions and cache calls |
+//! | `view`, `index`, `totals` | The tables that follow from the events: the hierarchy's lists, and cost totals |
+//! | `executions`, `hierarchy`, `lookups`, `costs` | Answers from the log and those tables |
+//! | `sql`, `forward` | Copies that follow the log: the SQL file, PostgreSQL, and other loggers |
 
 mod completed;
 mod costs;
 mod error;
 mod event;
+mod executions;
 mod forward;
 #[cfg(test)]
 mod fuzz;
@@ -17,22 +26,22 @@ mod traffic;
 mod usage;
 mod view;
 
-pub use completed::Receipt;
+pub use completed::{Listing, Receipt};
 pub use error::Error;
-pub use event::{Event, Execution, Lookup, Traffic, label, label_within};
+pub use event::{Event, Execution, Lookup, Outcome, Traffic, label, label_within};
 pub use forward::ForwardOptions;
-pub use hierarchy::{FIXED_LISTS, InFlight};
+pub use hierarchy::{FIXED_LISTS, InFlight, InFlightStage, ListPage};
 pub use invocation::keepable;
-pub use lookups::unpack;
+pub use lookups::{LookupBatch, unpack};
 pub use sql::{KeyedTable, SqlTables, check as check_sql};
-pub use traffic::{Outcome, Recorder};
+pub use traffic::Recorder;
 pub use usage::Usage;
 
 use crate::base::background::{Notifier, Task, blocking};
 use crate::base::clock::Clock;
 use crate::base::pem::ClientFiles;
 use crate::proto::buildyard::{Forwarding, HistoryStatus, MirrorStatus};
-use crate::storage::log::{Bounds, Store, View};
+use crate::storage::log::{Bounds, Follower, Store, View};
 use crate::storage::sql::PostgresUrl;
 use sql::postgres::PostgresMirror;
 use std::path::Path;
@@ -40,18 +49,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::Semaphore;
+use traffic::TrafficBuffer;
 
-/// Queries that run at once. Each takes a thread from the pool that the cache reads with.
-const QUERIES: usize = 4;
-/// KiB of completed actions that may be waiting for the log.
-const RECORDS_IN_FLIGHT: usize = 32 << 10;
+/// The queries that run at once. Each takes a thread from the pool that the cache reads with.
+const MAX_QUERIES: usize = 4;
+/// The KiB of completed actions that may be waiting for the log.
+const MAX_WAITING_KIB: usize = 32 << 10;
 
 pub struct Options {
     pub index_scopes: Vec<String>,
     /// Whether cache calls are recorded.
     pub traffic: bool,
     pub totals_max_age: Duration,
-    /// Only to be shown; the store enforces it.
+    /// The limit on the log's size, only to be shown. The store enforces it.
     pub max_size: u64,
     pub rebuild_sql: bool,
     pub postgres: Option<(PostgresUrl, ClientFiles)>,
@@ -62,25 +72,28 @@ pub struct History {
     store: Arc<Store>,
     options: Options,
     clock: Clock,
-    traffic: Arc<traffic::Traffic>,
+    traffic: Arc<TrafficBuffer>,
     traffic_task: Task,
     sql: Arc<sql::Sql>,
     postgres: Option<PostgresMirror>,
     forwarders: forward::Forwarders,
     queries: Arc<Semaphore>,
-    records: Arc<Semaphore>,
+    /// One permit for each KiB of completed actions that may wait for the log.
+    waiting_kib: Arc<Semaphore>,
+    // Counts of completed actions since the start.
     logged: AtomicU64,
     duplicates: AtomicU64,
     unusable: AtomicU64,
 }
 
-/// What the store must be opened with.
+/// The view that the store must be opened with.
 pub fn view(totals_max_age: Duration) -> Box<dyn View> {
     Box::new(view::HistoryView { totals_max_age })
 }
 
 impl History {
-    /// Completed actions are forwarded to each follower of `store`, whose name is its URL.
+    /// Starts the history and its tasks. Completed actions are forwarded to each follower of `store`, whose
+    /// name is its URL.
     pub fn start(
         store: Arc<Store>,
         sql_folder: &Path,
@@ -88,22 +101,23 @@ impl History {
         options: Options,
         clock: Clock,
     ) -> Result<Self, Error> {
-        let crowded = Notifier::default();
+        let flush_early = Notifier::default();
         let traffic =
-            Arc::new(traffic::Traffic::new(store.clone(), &options.index_scopes, crowded.clone(), clock.clone()));
+            Arc::new(TrafficBuffer::new(store.clone(), &options.index_scopes, flush_early.clone(), clock.clone()));
         let sql = Arc::new(sql::Sql::start(store.log.clone(), sql_folder, other_tables, &options)?);
-        let flushing = traffic.clone();
+        let flushed = traffic.clone();
+        let traffic_task = Task::spawn("history-traffic", traffic::FLUSH_PERIOD, flush_early, move || flushed.flush())?;
+        let postgres = match &options.postgres {
+            Some((url, files)) => Some(PostgresMirror::start(url, files, &store, &sql)?),
+            None => None,
+        };
         Ok(Self {
-            traffic_task: Task::spawn("history-traffic", traffic::PERIOD, crowded, move || flushing.flush())?,
-            postgres: options
-                .postgres
-                .as_ref()
-                .map(|(url, files)| PostgresMirror::start(url, files, &store, &sql))
-                .transpose()?,
+            traffic_task,
+            postgres,
             sql,
             forwarders: forward::Forwarders::start(&store.log, &options.forward),
-            queries: Arc::new(Semaphore::new(QUERIES)),
-            records: Arc::new(Semaphore::new(RECORDS_IN_FLIGHT)),
+            queries: Arc::new(Semaphore::new(MAX_QUERIES)),
+            waiting_kib: Arc::new(Semaphore::new(MAX_WAITING_KIB)),
             logged: 0.into(),
             duplicates: 0.into(),
             unusable: 0.into(),
@@ -114,15 +128,16 @@ impl History {
         })
     }
 
-    /// Runs `query` on another thread, once the traffic gathered so far is in the log.
+    /// Runs `query` on another thread with one of `permits`, once the traffic gathered so far is in the log.
     async fn ask<T: Send + 'static>(
         self: &Arc<Self>,
-        turns: &Arc<Semaphore>,
+        permits: &Arc<Semaphore>,
         query: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (turn, history) = (turns.clone().acquire_owned().await, self.clone());
+        let permit = permits.clone().acquire_owned().await;
+        let history = self.clone();
         blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             history.flush_traffic();
             query(&history)
         })
@@ -133,15 +148,16 @@ impl History {
         &self.options.index_scopes
     }
 
-    /// Returns once the cache calls so far are in the log. What it refuses is counted and shown in the status.
+    /// Repermits once the cache calls so far are in the log. What the log refuses is counted, and shown in `status`.
     pub fn flush_traffic(&self) {
         let _ = self.traffic.flush();
     }
 
-    /// It may wait for the disk.
+    /// The history's figures for `status`. It may wait for the disk.
     pub fn status(&self) -> HistoryStatus {
-        let (log, Bounds { floor, head }) = (&self.store.log, self.store.log.bounds());
-        let forwarding = |follower: &crate::storage::log::Follower| Forwarding {
+        let log = &self.store.log;
+        let Bounds { floor, head } = log.bounds();
+        let forwarding = |follower: &Follower| Forwarding {
             address: follower.name.clone(),
             backlog: log.backlog(follower).unwrap_or(head.counted - floor.counted),
         };
@@ -163,9 +179,14 @@ impl History {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let tasks = self.store.warnings().into_iter().chain(self.traffic_task.warning()).chain(self.sql.warning());
-        let mirror = self.postgres.iter().flat_map(PostgresMirror::warnings);
-        tasks.chain(mirror).chain(self.forwarders.warnings()).collect()
+        let mut warnings = self.store.warnings();
+        warnings.extend(self.traffic_task.warning());
+        warnings.extend(self.sql.warning());
+        if let Some(mirror) = &self.postgres {
+            warnings.extend(mirror.warnings());
+        }
+        warnings.extend(self.forwarders.warnings());
+        warnings
     }
 
     /// Logs the traffic that is still in memory. The store must be closed afterwards.

@@ -6,7 +6,7 @@ use crate::api::Api;
 use crate::base::background::detach;
 use crate::base::memory::tie;
 use crate::base::size::MIB;
-use crate::history::Receipt;
+use crate::history::{InFlightStage, ListPage, LookupBatch, Receipt};
 use crate::proto::buildyard::{
     Costs, ExplainMissesRequest, GetCostsRequest, ListLookupsRequest, Lookups, Misses, QueryRequest, QueryResult,
 };
@@ -32,12 +32,13 @@ pub async fn list_operations(
     request: ListOperationsRequest,
 ) -> Result<ListOperationsResponse, Status> {
     let executions = api.executions.clone();
-    let in_flight = Box::new(
-        move |instance: &str, running| if running { executions.running(instance) } else { executions.queued(instance) },
-    );
-    let (instance, page) = api.history.list(request, in_flight).await?;
+    let in_flight = Box::new(move |instance: &str, stage| match stage {
+        InFlightStage::Queued => executions.queued(instance),
+        InFlightStage::Running => executions.running(instance),
+    });
+    let ListPage { instance, response } = api.history.list(request, in_flight).await?;
     call.record_invocation(&api, &instance);
-    Ok(page)
+    Ok(response)
 }
 
 /// Acknowledges each record once it is durable. Buildbarn sends on without waiting, takes each reply for its oldest
@@ -97,9 +98,9 @@ pub async fn list_lookups(
 ) -> Result<impl ResponseStream<Lookups>, Status> {
     let batches = stream::try_unfold((api, request, 0), async |(api, request, position)| {
         let batch = api.history.lookups(&request.instance_name, &request.invocation_id, position).await?;
-        let Some((lookups, next_position)) = batch else { return Ok::<_, Status>(None) };
+        let Some(LookupBatch { lookups, next_record }) = batch else { return Ok::<_, Status>(None) };
         let messages = stream::iter(lookups).chunks(LOOKUPS_PER_MESSAGE).map(|lookups| Ok(Lookups { lookups }));
-        Ok(Some((messages, (api, request, next_position))))
+        Ok(Some((messages, (api, request, next_record))))
     });
     Ok(batches.try_flatten())
 }
