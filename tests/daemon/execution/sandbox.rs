@@ -263,3 +263,20 @@ async fn a_settings_file_in_a_shown_folder_stays_hidden_when_it_is_replaced() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_token_and_the_key_for_forwarding_stay_hidden_in_a_shown_folder() {
+    let keys = |home: &Home| {
+        chmod(home.path(""), 0o755);
+        for name in ["token", "key", "certificate"] {
+            chmod(home.write(name, "content"), 0o644);
+        }
+        let files =
+            "forward_token_file = 'token'\nforward_client_key = 'key'\nforward_client_certificate = 'certificate'";
+        format!("read_only_paths = [{:?}]\n[history]\n{files}", home.path(""))
+    };
+    for yard in Yard::sandboxed_with(keys).await {
+        let read = |name: &str| format!("grep -q content {:?}", yard.daemon.home.path(name));
+        assert_eq!(possible(&yard, &[read("token"), read("key"), read("certificate")]).await, [read("certificate")]);
+    }
+}
