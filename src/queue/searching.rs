@@ -45,10 +45,10 @@ impl<'a> Union<'a> {
         for ListCursor { list, found } in &mut self.cursors {
             match self.direction {
                 Direction::NewestFirst if found.is_none_or(|id| id < from) => {
-                    *found = self.tables.newest(list, from)?
+                    *found = self.tables.newest(list, from)?;
                 }
                 Direction::OldestFirst if found.is_none_or(|id| id > from) => {
-                    *found = self.tables.oldest(list, from)?
+                    *found = self.tables.oldest(list, from)?;
                 }
                 _ => {}
             }

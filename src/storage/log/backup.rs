@@ -173,7 +173,7 @@ impl Store {
             match read_item(&mut items)? {
                 Item::Floor(floor) => bounds = Bounds { floor, head: floor },
                 Item::Record(record) => {
-                    bounds.head = restore_record(&log, &mut payloads, bounds.head.sequence, record)?
+                    bounds.head = restore_record(&log, &mut payloads, bounds.head.sequence, record)?;
                 }
                 Item::State { key, value: Some(value) } => {
                     log.state.insert(key, value)?;
