@@ -9,7 +9,8 @@ use std::sync::Arc;
 
 /// The most content in one message. It leaves 1 MiB for digests and framing under gRPC's usual limit of 4 MiB.
 pub const MAX_BATCH: u64 = 3 * MIB;
-/// The first byte of an asset's name in the store. The other notes begin with a digest function, and none has this number.
+/// The first byte of an asset's name in the store. The other notes begin with a digest function, and none has this
+/// number.
 const ASSET_PREFIX: u8 = 0xff;
 
 /// A blob that has arrived whole and is not verified yet.

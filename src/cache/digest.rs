@@ -38,7 +38,8 @@ impl DigestFunction {
         Self::ALL.into_iter().chain(Self::NATIVE)
     }
 
-    /// Whether this names justbuild's native objects. Those go by their hash alone: a size of 0 means that it is unknown.
+    /// Whether this names justbuild's native objects. Those go by their hash alone: a size of 0 means that it is
+    /// unknown.
     pub fn is_native(self) -> bool {
         Self::NATIVE.contains(&self)
     }
@@ -166,7 +167,8 @@ impl Hash {
         hash
     }
 
-    /// The hashes that these bytes may be, one for each function that they fit. The bytes are a hash as the wire has it.
+    /// The hashes that these bytes may be, one for each function that they fit. The bytes are a hash as the wire has
+    /// it.
     pub(super) fn readings(bytes: &[u8]) -> impl Iterator<Item = Self> {
         DigestFunction::known().filter_map(move |function| {
             let bytes = if function.is_native() { bytes.strip_prefix(&[function as u8])? } else { bytes };

@@ -15,8 +15,8 @@ const MAX_PARKED_IN_MEMORY: u64 = 32 * KIB;
 pub struct Intake {
     verifier: Verifier,
     plain: PlainSink,
-    /// The zstd as it arrived. It is decoded only at the end, so that a slow client holds no decoder, and is stored as it
-    /// is unless the upload was resumed.
+    /// The zstd as it arrived. It is decoded only at the end, so that a slow client holds no decoder, and is stored as
+    /// it is unless the upload was resumed.
     frames: Draft,
     /// The plain bytes that a resumed stream has yet to send a second time.
     repeated_bytes: u64,

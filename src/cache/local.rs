@@ -102,8 +102,8 @@ impl Cache {
         })
     }
 
-    /// Whether the blob is stored. This renews it, so that the answer holds for as long as it can. It does not look below
-    /// a native tree, as [`Self::has_whole`] does.
+    /// Whether the blob is stored. This renews it, so that the answer holds for as long as it can. It does not look
+    /// below a native tree, as [`Self::has_whole`] does.
     pub fn contains(&self, digest: &Digest) -> bool {
         let stored_size = self.blobs.renew(digest.hash.key(Kind::Blob));
         digest.is_present_as(stored_size)

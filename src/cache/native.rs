@@ -56,7 +56,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Stores the target of each output link as a blob. justbuild takes it for one that we have, though no digest names it.
+    /// Stores the target of each output link as a blob. justbuild takes it for one that we have, though no digest names
+    /// it.
     pub(super) async fn restore_link_targets(&self, result: &reapi::ActionResult) -> Result<(), Error> {
         for link in output_links(result) {
             let digest = Digest::of(DigestFunction::NativeBlob, link.target.as_bytes());
@@ -65,8 +66,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Refuses a native tree that a client has just uploaded, if it has a gap. The tree stays stored, and is reported as
-    /// present once the gap is filled.
+    /// Refuses a native tree that a client has just uploaded, if it has a gap. The tree stays stored, and is reported
+    /// as present once the gap is filled.
     pub async fn accept_upload(self: &Arc<Self>, digest: &Digest) -> Result<(), Error> {
         match self.require_whole(digest).await {
             Err(error) if error.is_absent() => Err(Error::Incomplete(error.to_string())),

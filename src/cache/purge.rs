@@ -67,7 +67,8 @@ impl Cache {
         .await
     }
 
-    /// Reads every result, removes those whose origin is bad, and returns their actions. `None` stands for all instances.
+    /// Reads every result, removes those whose origin is bad, and returns their actions. `None` stands for all
+    /// instances.
     pub(super) async fn purge_where(
         self: &Arc<Self>,
         instance: Option<Instance>,

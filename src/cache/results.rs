@@ -98,7 +98,8 @@ pub(super) fn output_links(result: &reapi::ActionResult) -> impl Iterator<Item =
     result.output_symlinks.iter().chain(&result.output_file_symlinks).chain(&result.output_directory_symlinks)
 }
 
-/// Checks the digest of an output, if it has one. Some clients send an empty message for a digest that they do not have.
+/// Checks the digest of an output, if it has one. Some clients send an empty message for a digest that they do not
+/// have.
 fn parse_digest(
     function: DigestFunction,
     field: &Option<reapi::Digest>,

@@ -118,7 +118,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Requires and renews a Tree blob and its files. Its directories need not be stored by themselves: Bazel uploads none.
+    /// Requires and renews a Tree blob and its files. Its directories need not be stored by themselves: Bazel uploads
+    /// none.
     pub(super) async fn require_tree(self: &Arc<Self>, digest: &Digest) -> Result<(), Error> {
         if digest.hash.is_native_tree() {
             return self.require_whole(digest).await;
@@ -140,7 +141,8 @@ impl Cache {
         Ok(())
     }
 
-    /// Begins a listing of the directories below `root`, from where `token` points. A `page_size` of 0 leaves that to us.
+    /// Begins a listing of the directories below `root`, from where `token` points. A `page_size` of 0 leaves that to
+    /// us.
     pub async fn tree_pages(self: &Arc<Self>, root: Digest, page_size: usize, token: &str) -> Result<TreePages, Error> {
         let wrong = || Error::Invalid(format!("the page_token {} is not from a GetTree reply", quote(token)));
         let start = if token.is_empty() { PageToken::default() } else { PageToken::parse(token).ok_or_else(wrong)? };

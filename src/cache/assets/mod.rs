@@ -1,8 +1,9 @@
-//! The Remote Asset API: content of the CAS by URI, pushed by a client or downloaded by us. docs/assets.md is its manual.
+//! The Remote Asset API: content of the CAS by URI, pushed by a client or downloaded by us. docs/assets.md is its
+//! manual.
 //!
-//! [`Assets`] keeps a small record for each asset in the local cache, under the keys that `name.rs` makes of a request's
-//! URIs and `qualifiers.rs`. On a miss, `download.rs` gets the content from a host that `hosts.rs` allows, by way of a
-//! file of `spool.rs`.
+//! [`Assets`] keeps a small record for each asset in the local cache, under the keys that `name.rs` makes of a
+//! request's URIs and `qualifiers.rs`. On a miss, `download.rs` gets the content from a host that `hosts.rs` allows, by
+//! way of a file of `spool.rs`.
 
 mod download;
 mod error;

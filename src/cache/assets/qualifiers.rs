@@ -76,8 +76,8 @@ impl Qualifiers {
         self.0.iter().flat_map(|(name, value)| [name.as_str(), value])
     }
 
-    /// The names and values that set one asset apart from another. Headers may choose the content, or be all that allows
-    /// someone to have it, so they count too, unless a checksum names the content.
+    /// The names and values that set one asset apart from another. Headers may choose the content, or be all that
+    /// allows someone to have it, so they count too, unless a checksum names the content.
     pub(super) fn identity(&self) -> impl Iterator<Item = &str> {
         let counts_headers = self.checksum_text().is_none();
         let counted = self.0.iter().filter(move |(name, _)| counts_headers || !is_header(name));
@@ -103,8 +103,8 @@ impl Qualifiers {
         names.find(|name| !is_header(name) && !SUPPORTED.contains(name))
     }
 
-    /// The headers for the URI at `index` in the request. Those for that URI alone win over those for all, and both over
-    /// [`AUTH_HEADERS`].
+    /// The headers for the URI at `index` in the request. Those for that URI alone win over those for all, and both
+    /// over [`AUTH_HEADERS`].
     pub(super) fn headers(&self, index: usize, uri: &str) -> Result<HeaderMap, Error> {
         let mut headers = HeaderMap::new();
         for (name, value) in self.auth_headers(uri).unwrap_or_default() {

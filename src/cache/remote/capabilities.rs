@@ -55,7 +55,8 @@ impl ServerCapabilities {
         size.min(self.max_batch_size)
     }
 
-    /// Parts the blobs into groups, in their order. Each is a batch of one function, or one blob that is too large for one.
+    /// Parts the blobs into groups, in their order. Each is a batch of one function, or one blob that is too large for
+    /// one.
     pub fn groups(self, blobs: Vec<Digest>) -> Vec<Vec<Digest>> {
         let mut groups: Vec<Vec<Digest>> = Vec::new();
         let mut room_left = 0;
@@ -63,7 +64,7 @@ impl ServerCapabilities {
             let needed = self.room_for(&blob);
             match groups.last_mut() {
                 Some(group) if needed <= room_left && wire_function(group) == wire_function(&[blob]) => {
-                    group.push(blob)
+                    group.push(blob);
                 }
                 _ => {
                     groups.push(vec![blob]);

@@ -146,8 +146,8 @@ impl Remote {
     }
 }
 
-/// Has `fetch` get what `cache` lacks of all that goes with `roots`, a level at a time. `fetch` returns the blobs that it
-/// could not get, and the first such list ends the work and is returned.
+/// Has `fetch` get what `cache` lacks of all that goes with `roots`, a level at a time. `fetch` returns the blobs that
+/// it could not get, and the first such list ends the work and is returned.
 pub async fn complete_closure<F: Future<Output = Result<Vec<Digest>, Error>>>(
     cache: &Arc<Cache>,
     roots: &[Root],

@@ -34,8 +34,8 @@ impl LocalEnd {
         Self { cache, corrupt: Mutex::default(), corrupt_count: 0.into() }
     }
 
-    /// Takes the outcome of storing a fetched blob, and returns whether the blob has arrived. A corrupt one has not, and
-    /// is noted.
+    /// Takes the outcome of storing a fetched blob, and returns whether the blob has arrived. A corrupt one has not,
+    /// and is noted.
     pub fn note_arrival(&self, blob: &Hash, stored: Result<(), Arc<cache::Error>>) -> Result<bool, Error> {
         let Err(error) = stored else { return Ok(true) };
         if !matches!(*error, cache::Error::Invalid(_)) {

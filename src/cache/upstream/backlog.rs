@@ -1,5 +1,5 @@
-//! The writes that have yet to go to the upstream, in order. A call only adds to a list in memory, which is saved in the
-//! event log's database in groups, and so survives a restart.
+//! The writes that have yet to go to the upstream, in order. A call only adds to a list in memory, which is saved in
+//! the event log's database in groups, and so survives a restart.
 
 use crate::base::background::blocking;
 use crate::cache::{self, Digest, Hash, Instance};

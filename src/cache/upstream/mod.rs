@@ -133,7 +133,8 @@ impl Upstream {
         warnings
     }
 
-    /// Stops the tasks, and saves what has not been written for the next start. The event log must be closed afterwards.
+    /// Stops the tasks, and saves what has not been written for the next start. The event log must be closed
+    /// afterwards.
     pub fn close(&self) {
         self.tasks.stop();
         self.backlog.save();

@@ -81,7 +81,8 @@ impl Upstream {
         still_missing.is_ok_and(|missing| missing.is_empty())
     }
 
-    /// Fetches those of the blobs that we lack, as far as that goes in good time. A native tree comes with all below it.
+    /// Fetches those of the blobs that we lack, as far as that goes in good time. A native tree comes with all below
+    /// it.
     pub(in crate::cache) async fn read_through(
         self: &Arc<Self>,
         instance: &Instance,

@@ -10,7 +10,8 @@ const TOMBSTONES: Table<[u8; 20], ()> = Table::state(StateSpace::PurgedResults);
 /// How many tombstones one change of the log holds.
 const BATCH_SIZE: usize = 1000;
 
-/// The tombstones in the event log. Each stands until a new result of its action has been written to the upstream cache.
+/// The tombstones in the event log. Each stands until a new result of its action has been written to the upstream
+/// cache.
 pub struct Tombstones {
     store: Arc<Store>,
 }

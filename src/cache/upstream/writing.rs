@@ -26,8 +26,8 @@ struct PreparedResult {
     action: ActionKey,
     encoded: Bytes,
     outputs: Vec<Digest>,
-    /// Each Directory of the result's Trees. Bazel does not upload them, but buildbox-casd gives a result only if it has
-    /// them.
+    /// Each Directory of the result's Trees. Bazel does not upload them, but buildbox-casd gives a result only if it
+    /// has them.
     directories: Vec<Digest>,
 }
 

@@ -132,8 +132,8 @@ impl Draft {
         Ok(())
     }
 
-    /// Makes the value's record. `size` is that of the content once decompressed. Nothing is visible until the record is
-    /// put.
+    /// Makes the value's record. `size` is that of the content once decompressed. Nothing is visible until the record
+    /// is put.
     pub fn finish(self, key: Key<'_>, encoding: Encoding, size: u64) -> Result<Put, Error> {
         let Some(mut spilled) = self.spilled else { return Put::inline(key, self.buffer.into(), encoding, size) };
         if !spilled.id.length.is_multiple_of(BLOCK_SIZE) {

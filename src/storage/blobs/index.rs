@@ -79,7 +79,8 @@ impl Index {
         })
     }
 
-    /// Renews each entry and returns its plain size. Small uses are counted together, since all cores share the counter.
+    /// Renews each entry and returns its plain size. Small uses are counted together, since all cores share the
+    /// counter.
     pub fn renew_all(&self, fingerprints: &[Fingerprint]) -> Vec<Option<u64>> {
         let mut uncounted_bytes = 0;
         let mut has_renewed = false;

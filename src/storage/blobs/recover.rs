@@ -169,8 +169,8 @@ impl SegmentStore {
         Ok(())
     }
 
-    /// Makes the listing of a segment that has none, and cuts off a torn end. Nothing in such a segment is known to have
-    /// reached the disk, so all of it is checked, with its large files.
+    /// Makes the listing of a segment that has none, and cuts off a torn end. Nothing in such a segment is known to
+    /// have reached the disk, so all of it is checked, with its large files.
     fn rescan(&self, segment: &Arc<Segment>) -> Result<UnlistedSegment, Error> {
         let mut listing = Listing::default();
         let mut first_error = None;

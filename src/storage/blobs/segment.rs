@@ -24,7 +24,8 @@ pub struct Segment {
     pub number: u32,
     pub path: PathBuf,
     pub file: File,
-    /// The segment's disk space. It counts as long as the file is open, since that is how long the disk keeps its blocks.
+    /// The segment's disk space. It counts as long as the file is open, since that is how long the disk keeps its
+    /// blocks.
     pub charge: Mutex<Charge>,
 }
 
