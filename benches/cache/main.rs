@@ -1,5 +1,6 @@
 //! Server CPU for each cache operation, beside buildbox-casd and the floor.
 
+mod baseline;
 mod contender;
 mod floor;
 #[path = "../support/mod.rs"]
@@ -8,6 +9,7 @@ mod support;
 use anyhow::{Context, Result};
 use contender::{CASD, Contender, Round};
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::time::Duration;
 use support::load::Figures;
 use support::options::{self, within};
@@ -46,6 +48,9 @@ struct Options {
     /// Measure only the daemon
     #[arg(long)]
     alone: bool,
+    /// Compare with this other build of the daemon, in place of the other servers
+    #[arg(long, value_name = "PATH", conflicts_with = "alone")]
+    baseline: Option<PathBuf>,
 }
 
 /// The rows that a workload gives: on an empty cache and, for writes, on a full one.
@@ -86,6 +91,9 @@ async fn compare(options: Options) -> Result<()> {
     let (common, scale) = (&options.common, options.scale);
     let names = WORKLOADS.iter().flat_map(|&(name, workload)| rows(name, workload, scale)).map(|(name, _)| name);
     common.check_names(&names.collect::<Vec<_>>())?;
+    if let Some(baseline) = &options.baseline {
+        return baseline::compare(&options, baseline).await;
+    }
     let (peers, mut report) = (peers(&options), Report::default());
     let (binary, limit) = (common.binary.as_path(), Duration::from_secs_f64(options.seconds));
 
