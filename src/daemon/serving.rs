@@ -14,8 +14,7 @@ use crate::base::background::{Supervisor, blocking};
 use crate::base::clock::Clock;
 use crate::base::memory::Memory;
 use crate::base::size::Size;
-use crate::storage::log;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -81,11 +80,9 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<PassedSocket>) -> R
     let watched = api.clone();
     surroundings.watchdog.keep_running("watchdog", move || feed_watchdog(watched.clone()));
 
-    let served = serve_until_stopped(&api, &reloadable, &mut stop_signals, &mut hangups, &usual_status).await;
+    serve_until_stopped(&reloadable, &mut stop_signals, &mut hangups, &usual_status).await;
     let running = Running { api, connections, watchdog: surroundings.watchdog.clone() };
-    let closed = running.shut_down(&mut stop_signals).await;
-    served.context("stopped; mend the cause and start again, and nothing acknowledged is lost")?;
-    closed?;
+    running.shut_down(&mut stop_signals).await?;
     tracing::info!("stopped");
     Ok(())
 }
@@ -102,18 +99,16 @@ fn log_ready(domains: &Domains, data_dir: &DataDir, addresses: &[String], other_
     tracing::info!(%data_dir, entries = usage.entries, max_size = %Size(usage.max_size), "ready");
 }
 
-/// Reloads the settings at each SIGHUP, until a signal says to stop or the event log fails.
+/// Reloads the settings at each SIGHUP, until a signal says to stop.
 async fn serve_until_stopped(
-    domains: &Domains,
     reloadable: &Arc<Reloadable>,
     stop_signals: &mut StopSignals,
     hangups: &mut Signal,
     usual_status: &str,
-) -> Result<(), log::Error> {
+) {
     loop {
         tokio::select! {
-            () = stop_signals.recv() => return Ok(()),
-            error = domains.store.failed() => return Err(error),
+            () = stop_signals.recv() => return,
             _ = hangups.recv() => {}
         }
         systemd::reloading();

@@ -29,6 +29,9 @@ pub enum Error {
     /// The fault is ours or the machine's. Another attempt may work.
     #[error("{0}")]
     Failed(String),
+    /// The event log is not serving at present.
+    #[error("{0}")]
+    Unavailable(String),
     #[error("the daemon is stopping")]
     Stopping,
 }
@@ -57,7 +60,7 @@ impl Error {
             Self::Missing(_) | Self::Unmet(_) => Code::FailedPrecondition,
             Self::Exhausted(_) => Code::ResourceExhausted,
             Self::Failed(_) => Code::Internal,
-            Self::Stopping => Code::Unavailable,
+            Self::Unavailable(_) | Self::Stopping => Code::Unavailable,
         };
         let mut status = proto::status(code, self.to_string());
         if let Self::Missing(blobs) = self {
@@ -99,6 +102,7 @@ impl From<log::Error> for Error {
     fn from(error: log::Error) -> Self {
         match error {
             log::Error::DiskFull(_) => Self::Exhausted(error.to_string()),
+            log::Error::Unavailable(_) => Self::Unavailable(error.to_string()),
             log::Error::Closed => Self::Stopping,
             _ => Self::Failed(error.to_string()),
         }

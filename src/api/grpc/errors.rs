@@ -44,7 +44,7 @@ fn store_code(error: &log::Error) -> Code {
     use log::Error::*;
     match error {
         DiskFull(_) => Code::ResourceExhausted,
-        Closed => Code::Unavailable,
+        Unavailable(_) | Closed => Code::Unavailable,
         Damaged(_) | Backup(_) => Code::DataLoss,
         Database(_) | Io(_) | TooLarge(_) => Code::Internal,
     }

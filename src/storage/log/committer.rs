@@ -184,8 +184,9 @@ impl Committer {
     pub fn step(&mut self, requests: Vec<Request>) -> Result<Step, Error> {
         let earlier_failure = self.failure.borrow().clone();
         if let Some(error) = earlier_failure {
-            reply_to_all(requests.into_iter().map(|request| request.reply), &Err(error.clone()));
-            return Err(error);
+            let refusal = Err(Error::Unavailable(error.to_string()));
+            reply_to_all(requests.into_iter().map(|request| request.reply), &refusal);
+            return Ok(Step::Idle);
         }
         let outcome = self.serve(Group::of(requests));
         if let Err(error @ Error::Database(_)) = &outcome {

@@ -21,6 +21,9 @@ pub enum Error {
     /// A backup is unusable.
     #[error("{0}")]
     Backup(String),
+    /// The log is opening, being rebuilt or broken, for this reason. The call may be tried again.
+    #[error("the event log is unavailable: {0}")]
+    Unavailable(String),
     #[error("the daemon is stopping")]
     Closed,
 }

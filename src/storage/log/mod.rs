@@ -16,6 +16,7 @@ mod backup;
 mod changes;
 mod check;
 mod committer;
+mod condition;
 mod damage;
 mod database;
 mod durable_writes;
@@ -41,6 +42,8 @@ mod writer;
 pub use changes::Changes;
 pub use check::Checked;
 pub use committer::Appended;
+#[allow(unused_imports)]
+pub use condition::Condition;
 pub use database::{Follower, Log};
 pub use error::{Error, UnlessDamaged};
 pub use key::{KeyPart, Name, ReadKeyPart};

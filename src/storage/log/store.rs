@@ -2,6 +2,7 @@
 
 use super::changes::Changes;
 use super::committer::{Appended, Committer, Request, Work};
+use super::condition::Condition;
 use super::database::Log;
 use super::error::Error;
 use super::horizon::Doubt;
@@ -14,6 +15,7 @@ use super::view::View;
 use crate::base::background::{Notifier, Task};
 use crate::base::clock::Clock;
 use parking_lot::Mutex;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -135,11 +137,22 @@ impl Store {
         Ok(())
     }
 
-    /// Returns when sled has failed. It does not recover, so the daemon must be started again.
-    pub async fn failed(&self) -> Error {
-        let mut failure = self.failure.clone();
-        let error = failure.wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
-        error.unwrap_or(Error::Closed)
+    /// Whether the log is serving. This never waits.
+    pub fn condition(&self) -> Condition {
+        match &*self.failure.borrow() {
+            None => Condition::Ready,
+            Some(error) => Condition::Broken(error.to_string()),
+        }
+    }
+
+    /// The bytes that the log's folder takes on disk, in whole blocks. It may wait for the disk.
+    #[allow(dead_code)]
+    pub fn size_on_disk(&self) -> u64 {
+        fn size(path: &Path) -> u64 {
+            let own = path.symlink_metadata().map_or(0, |metadata| metadata.blocks() * 512);
+            own + std::fs::read_dir(path).into_iter().flatten().flatten().map(|entry| size(&entry.path())).sum::<u64>()
+        }
+        self.log.payload_folder.parent().map_or(0, size)
     }
 
     /// While a leap of the clock is in doubt, the time that it would be without the leap.
@@ -150,6 +163,7 @@ impl Store {
     /// The lines for `status`: a failing committer, a leap of the clock, and data that could not be read.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::from_iter(self.task.warning());
+        warnings.extend(self.condition().error().map(|error| error.to_string()));
         if let Some(doubt) = &*self.doubt.lock() {
             warnings.push(doubt.warning.clone());
         }

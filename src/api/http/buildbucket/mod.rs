@@ -164,7 +164,9 @@ fn queue_error_response(error: Error) -> Response<Body> {
         Error::Forbidden(_) | Error::Refused(_) => error_response(StatusCode::FORBIDDEN, error),
         Error::NoBucket(_) => error_response(StatusCode::NOT_FOUND, error),
         Error::Store(error @ log::Error::DiskFull(_)) => error_response(StatusCode::INSUFFICIENT_STORAGE, error),
-        Error::Store(error @ log::Error::Closed) => error_response(StatusCode::SERVICE_UNAVAILABLE, error),
+        Error::Store(error @ (log::Error::Unavailable(_) | log::Error::Closed)) => {
+            error_response(StatusCode::SERVICE_UNAVAILABLE, error)
+        }
         Error::Store(error) => error_response(StatusCode::INTERNAL_SERVER_ERROR, error),
         _ => json_response(StatusCode::OK, &json!({ "error": error.to_item() })),
     }
