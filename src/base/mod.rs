@@ -28,6 +28,7 @@ pub mod pem;
 pub mod process;
 pub mod redaction;
 pub mod retry;
+pub mod scratch;
 pub mod size;
 pub mod terminal;
 pub mod text;

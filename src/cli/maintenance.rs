@@ -1,12 +1,12 @@
 //! `backup`, `restore` and `check`.
 
 use super::client::ClientFlags;
-use super::output::{print, print_json};
+use super::output::{print, print_json, warn};
 use super::progress::ProgressDisplay;
 use crate::base::files::{self, AtPath};
 use crate::base::size::Size;
 use crate::base::text::printable;
-use crate::daemon::maintenance::{self, CheckMode, Findings};
+use crate::daemon::maintenance::{self, CheckMode, Findings, Restored};
 use crate::proto::buildyard::{BackupRequest, admin_client::AdminClient};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
@@ -76,6 +76,13 @@ async fn download(client_flags: &ClientFlags, out: &mut impl Write, name: &Path)
     Ok(totals)
 }
 
+/// Whether `path` is a device, a pipe or a link such as /dev/stdout, none of which may be replaced by a file.
+fn is_special(path: &Path) -> bool {
+    let is_descriptor =
+        fs::read_link(path).is_ok_and(|target| target.parent().is_some_and(|parent| parent.ends_with("fd")));
+    is_descriptor || path.metadata().is_ok_and(|found| !found.is_file())
+}
+
 pub async fn backup(BackupArguments { file, client_flags }: BackupArguments) -> Result<()> {
     if file == Path::new("-") {
         ensure!(!io::stdout().is_terminal(), "a backup is not for a terminal; name a file");
@@ -84,9 +91,7 @@ pub async fn backup(BackupArguments { file, client_flags }: BackupArguments) -> 
         ensure!(damaged == 0, "the backup lacks the content of {damaged} damaged event(s)");
         return Ok(());
     }
-    // A device or a pipe must not be replaced by a file.
-    let is_special = file.metadata().is_ok_and(|found| !found.is_file());
-    ensure!(!is_special, "{} is not a regular file; use - to write to a pipe", file.display());
+    ensure!(!is_special(&file), "{} is not a regular file; use - to write to a pipe", file.display());
 
     let unfinished = file.with_added_extension(format!("{}.{}", std::process::id(), files::UNFINISHED));
     let mut out = File::options().write(true).create_new(true).mode(0o600).open(&unfinished).at(&file)?;
@@ -154,9 +159,12 @@ pub fn restore(RestoreArguments { file: path, data_dir, json }: RestoreArguments
     let progress = ProgressDisplay::new();
     let reader = BackupReader { total_bytes: file.metadata()?.len(), file, read_bytes: 0, progress: &progress };
     let backup = BufReader::with_capacity(READ_BUFFER_BYTES, reader);
-    let events = maintenance::restore(backup, &data_dir, &|step, done, total| progress.show(step, done, total));
+    let restored = maintenance::restore(backup, &data_dir, &|step, done, total| progress.show(step, done, total));
     drop(progress);
-    let events = events.with_context(|| format!("cannot restore {}", path.display()))?;
+    let Restored { events, warnings } = restored.with_context(|| format!("cannot restore {}", path.display()))?;
+    for warning in warnings {
+        warn(&warning);
+    }
     if json {
         return print_json(&json!({ "events": events }));
     }

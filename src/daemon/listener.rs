@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, Permissions};
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 
@@ -21,14 +21,30 @@ pub enum Listener {
     Unix { socket: UnixListener, path: PathBuf, is_admin: bool, _file: Option<SocketFile> },
 }
 
-/// The file of a Unix socket that we made, which is removed on drop.
-pub struct SocketFile(PathBuf);
+/// The file of a Unix socket that we made, which is removed on drop unless something else has taken its place.
+pub struct SocketFile {
+    path: PathBuf,
+    inode: Option<u64>,
+}
+
+impl SocketFile {
+    fn new(path: &Path) -> Self {
+        Self { path: path.into(), inode: socket_inode(path) }
+    }
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // A file that stays is replaced at the next start.
-        let _ = fs::remove_file(&self.0);
+        if self.inode.is_some() && socket_inode(&self.path) == self.inode {
+            // A file that stays is replaced at the next start.
+            let _ = fs::remove_file(&self.path);
+        }
     }
+}
+
+fn socket_inode(path: &Path) -> Option<u64> {
+    let found = fs::symlink_metadata(path).ok()?;
+    found.file_type().is_socket().then(|| found.ino())
 }
 
 /// Returns a listener for each address, and then the other sockets that systemd passed. An address is bound only if
@@ -55,7 +71,7 @@ fn open_unix(path: &Path, passed: &mut Vec<Listener>) -> Result<Listener> {
         return Ok(passed.remove(index));
     }
     let socket = bind_unix(path)?;
-    Ok(Listener::Unix { socket, path: path.into(), is_admin: false, _file: Some(SocketFile(path.into())) })
+    Ok(Listener::Unix { socket, path: path.into(), is_admin: false, _file: Some(SocketFile::new(path)) })
 }
 
 /// Takes the socket for `wanted`, which has this host and port, out of `passed`, or else binds it.
@@ -92,7 +108,7 @@ impl Listener {
     /// Binds the admin socket, which is for our own user and root alone.
     pub fn bind_admin(path: &Path) -> Result<Self> {
         let socket = bind_unix(path)?;
-        let file = SocketFile(path.into());
+        let file = SocketFile::new(path);
         fs::set_permissions(path, Permissions::from_mode(0o600)).with_context(|| path.display().to_string())?;
         Ok(Self::Unix { socket, path: path.into(), is_admin: true, _file: Some(file) })
     }

@@ -1,20 +1,20 @@
 //! Work on a data folder that no daemon is using: restoring one, and checking one.
 
-use super::data_dir::DataDir;
+use super::data_dir::{DataDir, UNFINISHED_LOG};
+use super::format_files::FormatFiles;
+use super::sql_files;
 use crate::base::clock::Clock;
-use crate::base::files;
 use crate::history;
 use crate::storage::blobs;
 use crate::storage::log;
-use anyhow::{Context, Result, ensure};
+use crate::storage::sql;
+use anyhow::{Context, Result};
 use rustix::fs::{Gid, Uid};
 use std::io::BufRead;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// The folder in which a restored log grows. It gets its usual name when it is whole.
-const UNFINISHED_LOG: &str = "log.unfinished";
 const ADVICE: &str = "only a backup can bring that back";
 
 /// Takes the name of a step, how much of it is done, and how much there is in all.
@@ -40,37 +40,34 @@ fn become_owner(folder: &Path) -> Result<()> {
     rustix::thread::set_thread_res_uid(user, user, user).with_context(failure)
 }
 
-/// Makes `folder` a data folder with the content of `backup`, and returns the number of events. After a failure it
-/// removes what it has made.
-pub fn restore(backup: impl BufRead, folder: &Path, report: ReportProgress<'_>) -> Result<u64> {
+/// What a restore has done.
+pub struct Restored {
+    pub events: u64,
+    pub warnings: Vec<String>,
+}
+
+/// Makes `folder` a data folder with the content of `backup`. After a failure it removes what it has made.
+pub fn restore(backup: impl BufRead, folder: &Path, report: ReportProgress<'_>) -> Result<Restored> {
     become_owner(folder)?;
     let is_missing = |path: &&Path| !path.exists() && *path != Path::new("");
     let new_folders: Vec<_> = folder.ancestors().take_while(is_missing).collect();
-    let data_dir = DataDir::lock(folder)?;
-    for entry in std::fs::read_dir(folder)?.flatten() {
-        ensure!(
-            entry.file_name() == "lost+found" || entry.file_name() == UNFINISHED_LOG,
-            "{} is not empty, and a restore replaces nothing; move it away, or name a new folder",
-            folder.display()
-        );
-    }
+    let data_dir = DataDir::begin_restore(folder)?;
     let outcome = restore_log(backup, &data_dir, report);
     if outcome.is_err() {
-        let _ = files::remove_tree(&data_dir.path().join(UNFINISHED_LOG));
+        let _ = data_dir.abandon_restore();
         for path in new_folders {
             let _ = std::fs::remove_dir(path);
         }
     }
-    outcome
+    Ok(Restored { events: outcome?, warnings: data_dir.warnings })
 }
 
 fn restore_log(backup: impl BufRead, data_dir: &DataDir, report: ReportProgress<'_>) -> Result<u64> {
     let unfinished = data_dir.path().join(UNFINISHED_LOG);
-    files::remove_tree(&unfinished)?;
     let restored = log::Store::restore(&unfinished, backup)?;
     let events = restored.finish(views(), &|done, total| report("Building the indices", done, total))?;
     std::fs::rename(&unfinished, data_dir.path().join("log"))?;
-    data_dir.check_format()?;
+    data_dir.finish_restore()?;
     Ok(events)
 }
 
@@ -95,8 +92,14 @@ pub struct Findings {
 pub fn check(folder: &Path, mode: CheckMode, report: ReportProgress<'_>) -> Result<Findings> {
     become_owner(folder)?;
     super::runtime::raise_open_file_limit();
-    let data_dir = DataDir::open_existing(folder)?;
+    let (data_dir, format_files) = DataDir::open_existing(folder)?;
     let mut findings = Findings::default();
+    if let Some(fault) = format_files.fault {
+        findings.repairable.push(fault);
+        if mode == CheckMode::Repair {
+            FormatFiles::write(data_dir.path(), format_files.format)?;
+        }
+    }
     check_cache(&data_dir.path().join("cache"), mode, report, &mut findings)?;
     let log_folder = data_dir.path().join("log");
     // A worker's folder has no log.
@@ -112,7 +115,9 @@ pub fn check(folder: &Path, mode: CheckMode, report: ReportProgress<'_>) -> Resu
     if mode == CheckMode::Repair {
         // Beside a damaged log, a sound SQL file may be the only copy of some events.
         if findings.unrepairable.is_empty() || sql.is_err() {
-            files::remove_tree(&sql_folder)?;
+            for path in sql_files::derived(data_dir.path())? {
+                sql::file::remove(&path)?;
+            }
         }
         findings.repaired = std::mem::take(&mut findings.repairable);
     }

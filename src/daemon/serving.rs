@@ -50,6 +50,7 @@ async fn serve(flags: Flags, settings: Settings, passed: Vec<PassedSocket>) -> R
     });
     let surroundings = Arc::new(DaemonSurroundings {
         reloadable: reloadable.clone(),
+        data_dir_warnings: data_dir.warnings.clone(),
         exposed_addresses: listeners.exposed_addresses(),
         connection_tasks: Supervisor::default(),
         watchdog: Supervisor::default(),
@@ -136,6 +137,7 @@ async fn feed_watchdog(api: Arc<Api>) {
 /// What `status` says of the parts that belong to no domain.
 struct DaemonSurroundings {
     reloadable: Arc<Reloadable>,
+    data_dir_warnings: Vec<String>,
     /// The listeners that the network reaches without TLS.
     exposed_addresses: Vec<String>,
     connection_tasks: Supervisor,
@@ -145,7 +147,7 @@ struct DaemonSurroundings {
 
 impl Surroundings for DaemonSurroundings {
     fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = self.data_dir_warnings.clone();
         warnings.extend(self.reloadable.notice.lock().clone());
         if let Some(tls) = self.reloadable.current_tls() {
             warnings.extend(tls.warning(self.clock.now()));

@@ -22,6 +22,9 @@ pub fn run(settings: Settings, instance: Instance, connect: impl FnOnce() -> Res
 async fn work(settings: Settings, instance: Instance, connect: impl FnOnce() -> Result<Connection>) -> Result<()> {
     let mut stop_signals = StopSignals::listen()?;
     let data_dir = DataDir::open(&settings.data_dir)?;
+    for warning in &data_dir.warnings {
+        tracing::warn!("{warning}");
+    }
     let cache = Cache::open(&data_dir.path().join("cache"), &settings.cache, Memory::new(), Clock::system());
     let cache = Arc::new(cache.context("cannot open the cache")?);
     let remote = RemoteCache::new(connect()?, instance, cache.clone());

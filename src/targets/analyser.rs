@@ -11,6 +11,7 @@ use crate::access::Caller;
 use crate::base::background::blocking;
 use crate::base::files::{self, AtPath, with_short_path};
 use crate::base::process::Group;
+use crate::base::scratch;
 use crate::proto::raw::RequestMetadata;
 use rustix::process::{Pid, Resource, Rlimit};
 use std::fs::{self, File};
@@ -99,10 +100,17 @@ impl Drop for ScratchDirectory {
     }
 }
 
+fn remove_leftovers(directory: &Path) -> io::Result<()> {
+    for leftover in scratch::leftovers(directory)? {
+        files::remove_tree(&leftover)?;
+    }
+    Ok(())
+}
+
 impl Analyser {
     pub fn new(directory: PathBuf, options: &Options, visitors: mpsc::UnboundedSender<Visitor>) -> Self {
         // After kill -9, an analyser may be writing there for a moment longer.
-        if let Err(error) = files::remove_tree(&directory) {
+        if let Err(error) = remove_leftovers(&directory) {
             tracing::warn!(%error, "cannot remove what earlier analysers left");
         }
         Self {
@@ -233,7 +241,7 @@ impl AnalyserPermit<'_> {
     /// Runs the program once, and reads what it has left.
     pub async fn run(&self, analysis: &Analysis<'_>) -> Result<AnalysisOutcome, Error> {
         let analyser = self.analyser;
-        let scratch = ScratchDirectory { path: analyser.directory.join(&uuid::Uuid::new_v4().to_string()[..8]) };
+        let scratch = ScratchDirectory { path: scratch::new_path(&analyser.directory) };
         let inputs = AnalyserInputs::new(analysis);
         let directory = scratch.path.clone();
         let AnalyserFiles { log, listener } = blocking(move || inputs.write(&directory)).await.at(&scratch.path)?;

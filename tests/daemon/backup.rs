@@ -166,8 +166,8 @@ async fn nothing_is_restored_over_what_is_there() {
     daemon.assert_charged(1).await;
 
     let other = Home::new();
-    fs::create_dir(other.data_dir()).unwrap();
-    other.write("data/notes.txt", "precious");
+    fs::create_dir_all(other.path("data/log")).unwrap();
+    other.write("data/log/notes.txt", "precious");
     for home in &[daemon.stop().await, other] {
         let before = contents(&home.data_dir());
         assert_contains(&restore(home, &backup).await.failure(1), "empty");

@@ -65,6 +65,9 @@ async fn a_newer_or_unreadable_format_is_refused_untouched() {
     };
     for format in ["buildyard data format 999\n", "something else\n"] {
         home.write("data/FORMAT", format);
+        if !format.contains("999") {
+            home.write("data/FORMAT.copy", format);
+        }
         let before = snapshot();
         assert_contains(&run(&mut home.serve()).await.failure(1).to_lowercase(), "format");
         assert!(snapshot() == before, "the folder was changed");

@@ -14,6 +14,7 @@ mod chunking;
 mod cli;
 mod clock;
 mod crashes;
+mod data_folder;
 mod digest_functions;
 mod eviction;
 mod execution;

@@ -6,6 +6,7 @@ use super::slot::{Slot, SlotTask};
 use crate::base::background::{ThreadPool, blocking};
 use crate::base::clock::Clock;
 use crate::base::files::{self, AtPath};
+use crate::base::scratch;
 use crate::execution::error::Error;
 use crate::execution::inputs::InputTrees;
 use crate::execution::sandbox::{self, Cgroups, MachineSupport, Setup};
@@ -23,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 const STACK_SIZE: usize = 8 << 20;
 /// How long the sandboxes of a daemon that was killed may take to end.
 const OLD_SANDBOX_GRACE: Duration = Duration::from_secs(5);
+const PROBE_DIRECTORY: &str = "probe";
 
 pub struct Slots {
     context: Arc<SlotContext>,
@@ -43,10 +45,18 @@ pub struct SlotPermit {
 /// Returns a new path in `work`. What earlier runs left there is removed in the background.
 fn fresh_directory(work: &Path) -> io::Result<PathBuf> {
     fs::create_dir_all(work).at(work)?;
-    let old: Vec<_> = fs::read_dir(work).at(work)?.flatten().map(|entry| entry.path()).collect();
+    let mut old = scratch::leftovers(work)?;
+    if !work.is_symlink() {
+        old.extend(scratch::possible_leftovers_of_format_1(work)?.into_iter().filter(|path| holds_only_slots(path)));
+    }
     thread::Builder::new().name("work-removal".into()).spawn(move || remove_old_directories(&old))?;
-    let name = &uuid::Uuid::new_v4().to_string()[..8];
-    Ok(work.canonicalize().at(work)?.join(name))
+    Ok(scratch::new_path(&work.canonicalize().at(work)?))
+}
+
+fn holds_only_slots(directory: &Path) -> bool {
+    let Ok(entries) = fs::read_dir(directory) else { return false };
+    let is_slot = |name: &str| name == PROBE_DIRECTORY || name.parse::<usize>().is_ok();
+    entries.flatten().all(|entry| entry.file_name().to_str().is_some_and(is_slot))
 }
 
 fn remove_old_directories(directories: &[PathBuf]) {
@@ -64,7 +74,7 @@ fn remove_old_directories(directories: &[PathBuf]) {
 
 /// Tries the sandbox below `directory`. The error says why no action can run here, and what to do about it.
 fn probe_machine(directory: &Path, setup: &Setup, cgroups: Option<&Cgroups>) -> Result<MachineSupport, String> {
-    let probe_directory = directory.join("probe");
+    let probe_directory = directory.join(PROBE_DIRECTORY);
     let probed = sandbox::probe(&probe_directory, setup, cgroups);
     let _ = files::remove_tree(&probe_directory);
     probed.map_err(|error| {
