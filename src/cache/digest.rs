@@ -202,17 +202,18 @@ impl Hash {
         Key { kind, name: &self.bytes[..=self.function.length()] }
     }
 
-    /// The length of the [`Self::key`] that `name` begins with.
-    pub(super) fn key_length(name: &[u8]) -> usize {
-        let function = DigestFunction::known().find(|&function| name.first() == Some(&(function as u8)));
-        function.map_or(0, |function| 1 + function.length())
+    /// The hash whose [`Self::key`] `name` begins with.
+    pub(super) fn from_key(name: &[u8]) -> Option<Self> {
+        let function = DigestFunction::known().find(|&function| name.first() == Some(&(function as u8)))?;
+        let mut hash = Self::zero(function);
+        hash.bytes[..=function.length()].copy_from_slice(name.get(..=function.length())?);
+        Some(hash)
     }
 
-    /// The hash in the [`Self::key`] that `name` begins with, as the wire has it.
-    pub(super) fn wire_bytes_in_key(name: &[u8]) -> &[u8] {
-        let key = &name[..Self::key_length(name).min(name.len())];
-        let is_native = DigestFunction::NATIVE.iter().any(|&function| key.first() == Some(&(function as u8)));
-        if is_native { key } else { key.get(1..).unwrap_or_default() }
+    /// The bytes as the wire has them. Those of a native hash begin with its function's number.
+    pub(super) fn wire_bytes(&self) -> &[u8] {
+        let start = if self.function.is_native() { 0 } else { 1 };
+        &self.bytes[start..=self.function.length()]
     }
 
     /// Whether this is the hash of empty content.
@@ -222,10 +223,9 @@ impl Hash {
         EMPTY.contains(self)
     }
 
-    /// The digits as the wire has them. Those of a native hash begin with its function's number.
+    /// The digits as the wire has them.
     pub fn hex(&self) -> String {
-        let start = if self.function.is_native() { 0 } else { 1 };
-        const_hex::encode(&self.bytes[start..=self.function.length()])
+        const_hex::encode(self.wire_bytes())
     }
 }
 

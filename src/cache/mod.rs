@@ -5,7 +5,7 @@
 //!
 //! | Files | Job |
 //! |---|---|
-//! | `tiered`, `assets/` | What the API calls: both tiers as one, and content by URI |
+//! | `tiered`, `tiered_purge`, `assets/` | What the API calls: both tiers as one, and content by URI |
 //! | `upstream/`, `remote/` | When to use another server's cache, and how to speak to it |
 //! | `batch`, `upload`, `download`, `results`, `purge`, `tree`, `native`, `chunks`, `closure` | What the local cache does |
 //! | `local`, `upload_table`, `whole_trees` | The local cache's state |
@@ -30,6 +30,7 @@ mod purge;
 pub mod remote;
 mod results;
 mod tiered;
+mod tiered_purge;
 mod tree;
 mod upload;
 mod upload_table;
@@ -49,5 +50,6 @@ pub use item::Item;
 pub use local::{Cache, Options};
 pub use purge::{InspectedResult, PurgedAction};
 pub use results::{ActionKey, Hit, Inline};
-pub use tiered::{PurgeError, TieredCache};
+pub use tiered::TieredCache;
+pub use tiered_purge::{PurgeError, PurgeOutcome};
 pub use upload_table::UploadName;

@@ -142,9 +142,11 @@ impl ActionKey {
         }
     }
 
-    /// The instance in a [`Self::name`].
-    pub(super) fn instance_in(name: &[u8]) -> &[u8] {
-        name.get(Hash::key_length(name)..).unwrap_or_default()
+    /// The action whose [`Self::name`] this is.
+    pub(super) fn from_name(name: &[u8]) -> Option<Self> {
+        let hash = Hash::from_key(name)?;
+        let instance = str::from_utf8(&name[hash.key(Kind::ActionResult).name.len()..]).ok()?;
+        Some(Self { instance: Instance::parse(instance).ok()?, hash, size: None })
     }
 
     /// The result's name in the blob store: the hash's key, then the instance.

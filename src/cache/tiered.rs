@@ -8,12 +8,11 @@ use super::tree::TreePages;
 use super::upload::Upload;
 use super::upstream::{Tombstones, Upstream};
 use super::{
-    ActionKey, Cache, Digest, Encoding, Error, Hash, Hit, Incoming, Inline, Instance, Item, Part, PurgedAction, Root,
-    UploadName,
+    ActionKey, Cache, Digest, Encoding, Error, Hash, Hit, Incoming, Inline, Instance, Item, Part, Root, UploadName,
 };
 use crate::proto::buildyard::Origin;
 use crate::proto::reapi::SplitBlobResponse;
-use crate::storage::log;
+use crate::storage::log::Store;
 use bytes::Bytes;
 use futures_util::TryFutureExt;
 use std::sync::Arc;
@@ -22,23 +21,23 @@ use std::sync::Arc;
 pub struct TieredCache {
     local: Arc<Cache>,
     upstream: Option<Arc<Upstream>>,
+    /// Whether results that are made for us can be in an upstream: by writing behind, or since it executes.
+    pub(super) sends_results_upstream: bool,
     /// `None` if there is neither an upstream cache nor an upstream executor that could bring a purged result back.
-    tombstones: Option<Tombstones>,
-}
-
-/// Why a purge failed.
-#[derive(Debug, thiserror::Error)]
-pub enum PurgeError {
-    #[error(transparent)]
-    Cache(#[from] Error),
-    /// The results have left the local tier, but their tombstones were not written.
-    #[error(transparent)]
-    Log(#[from] log::Error),
+    pub(super) tombstones: Option<Arc<Tombstones>>,
 }
 
 impl TieredCache {
-    pub fn new(local: Arc<Cache>, upstream: Option<Arc<Upstream>>, tombstones: Option<Tombstones>) -> Self {
-        Self { local, upstream, tombstones }
+    /// `executor_store` is where to keep tombstones for an upstream executor, if there is one. It has a cache too, from
+    /// which it could answer with a purged result.
+    pub fn new(local: Arc<Cache>, upstream: Option<Arc<Upstream>>, executor_store: Option<Arc<Store>>) -> Self {
+        let writes_behind = upstream.as_ref().is_some_and(|upstream| !upstream.read_only);
+        let sends_results_upstream = writes_behind || executor_store.is_some();
+        let tombstones = match &upstream {
+            Some(upstream) => Some(upstream.tombstones.clone()),
+            None => executor_store.map(|store| Arc::new(Tombstones::new(store))),
+        };
+        Self { local, upstream, sends_results_upstream, tombstones }
     }
 
     /// The local tier alone: nothing that is read here is fetched from the upstream, and nothing written goes there.
@@ -183,39 +182,6 @@ impl TieredCache {
     ) -> Result<TieredUpload<'_>, Error> {
         let upload = self.local.resumable_upload(name.clone(), encoding, offset).await?;
         Ok(TieredUpload { cache: self, content: Uploaded::Blob(name.digest), upload })
-    }
-
-    /// Removes the results of these actions, and returns the actions that had one.
-    pub async fn purge_actions(&self, actions: Vec<ActionKey>) -> Result<Vec<PurgedAction>, PurgeError> {
-        let purged = self.local.purge_actions(actions).await?;
-        self.add_tombstones(&purged).await?;
-        Ok(purged)
-    }
-
-    /// Removes the results whose origin is bad, and returns their actions. `None` stands for all instances.
-    pub async fn purge_where(
-        &self,
-        instance: Option<Instance>,
-        is_bad: impl Fn(&Origin) -> bool + Send + 'static,
-    ) -> Result<Vec<PurgedAction>, PurgeError> {
-        let purged = self.local.purge_where(instance, is_bad).await?;
-        self.add_tombstones(&purged).await?;
-        Ok(purged)
-    }
-
-    async fn add_tombstones(&self, purged: &[PurgedAction]) -> Result<(), log::Error> {
-        match &self.tombstones {
-            Some(tombstones) => tombstones.add(purged).await,
-            None => Ok(()),
-        }
-    }
-
-    /// Whether this action's result was purged, so that an upstream's result for it must not be used.
-    pub async fn is_purged(&self, action: &ActionKey) -> bool {
-        match &self.tombstones {
-            Some(tombstones) => tombstones.contains(action).await,
-            None => false,
-        }
     }
 }
 

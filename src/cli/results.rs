@@ -73,6 +73,13 @@ pub async fn purge(PurgeArguments { selection, client_flags }: PurgeArguments) -
     if client_flags.json {
         return print_json(&purged);
     }
+    if purged.blocked > 0 {
+        return print(&format!(
+            "Purged {}, and blocked the upstream's result for {} with none here.",
+            counted(purged.results, "result"),
+            counted(purged.blocked, "action")
+        ));
+    }
     if purged.results == 0 && is_one_action {
         let instance = client_flags.instance();
         return print(&format!("Purged 0 results: the instance {:?} has none for that action.", instance.as_str()));

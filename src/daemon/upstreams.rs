@@ -7,7 +7,7 @@ use crate::base::files::read_secret;
 use crate::base::http_client::HttpClient;
 use crate::base::pem::ClientFiles;
 use crate::cache::remote::{GrpcCache, HttpCache, Remote, S3};
-use crate::cache::upstream::{self, Link, Role, Tombstones, Upstream};
+use crate::cache::upstream::{self, Link, Role, Upstream};
 use crate::cache::{Cache, TieredCache};
 use crate::execution::Executor;
 use crate::storage::log::Store;
@@ -65,10 +65,8 @@ impl<'a> Upstreams<'a> {
     /// The local cache with the upstream cache behind it, if the settings name one.
     pub fn tiered_cache(&self, store: &Arc<Store>) -> Result<Arc<TieredCache>> {
         let upstream = self.cache(store)?;
-        // An upstream executor has a cache too, from which it could answer with a purged result.
-        let needs_tombstones = upstream.is_some() || self.table.executor.is_some();
-        let tombstones = needs_tombstones.then(|| Tombstones::new(store.clone()));
-        Ok(Arc::new(TieredCache::new(self.cache.clone(), upstream, tombstones)))
+        let executor_store = self.table.executor.is_some().then(|| store.clone());
+        Ok(Arc::new(TieredCache::new(self.cache.clone(), upstream, executor_store)))
     }
 
     fn cache(&self, store: &Arc<Store>) -> Result<Option<Arc<Upstream>>> {

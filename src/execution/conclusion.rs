@@ -22,6 +22,14 @@ pub enum Answered {
     AfterQueueing,
 }
 
+/// Where the result of a queued execution comes from.
+#[derive(Clone, Copy)]
+enum ResultSource {
+    Run,
+    /// The upstream executor has answered from its own cache, where a result that was purged here lives on.
+    ExecutorCache,
+}
+
 impl Executions {
     /// Stores the response of an execution that was queued, and returns it as clients get it. `start` is that of the
     /// attempt that was running, if any.
@@ -31,6 +39,7 @@ impl Executions {
         start: Option<AttemptStart>,
         mut response: reapi::ExecuteResponse,
     ) -> reapi::ExecuteResponse {
+        let source = if response.cached_result { ResultSource::ExecutorCache } else { ResultSource::Run };
         let status = response.status.get_or_insert_default();
         if let Some(result) = &mut response.result {
             let metadata = result.execution_metadata.get_or_insert_default();
@@ -39,7 +48,7 @@ impl Executions {
             let has_succeeded = status.code == 0 && result.exit_code == 0;
             if has_succeeded
                 && execution.order.is_cacheable
-                && let Err(error) = self.cache_result(execution, result).await
+                && let Err(error) = self.cache_result(execution, result, source).await
             {
                 *status = error.to_status();
             }
@@ -51,11 +60,22 @@ impl Executions {
 
     /// Puts a result in the cache, and replaces it with its stored form, which no longer carries contents. Fails only if the
     /// result itself is wrong.
-    async fn cache_result(&self, execution: &Execution, result: &mut reapi::ActionResult) -> Result<(), Error> {
+    async fn cache_result(
+        &self,
+        execution: &Execution,
+        result: &mut reapi::ActionResult,
+        source: ResultSource,
+    ) -> Result<(), Error> {
         let origin = self.history.origin(&execution.order.caller, Some(&execution.metadata), None);
-        match self.cache.put_result(&execution.key(), result.encode_to_vec().into(), origin).await {
+        let action = execution.key();
+        let encoded = result.encode_to_vec().into();
+        let outcome = match source {
+            ResultSource::Run => self.cache.put_result(&action, encoded, origin).await.map(Some),
+            ResultSource::ExecutorCache => self.cache.put_unless_purged(&action, encoded, origin).await,
+        };
+        match outcome {
             Ok(stored) => {
-                if let Ok(stored) = Message::decode(stored) {
+                if let Some(Ok(stored)) = stored.map(Message::decode) {
                     *result = stored;
                 }
             }

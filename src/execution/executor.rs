@@ -33,6 +33,8 @@ pub struct RemoteOperation {
     pub response: Option<reapi::ExecuteResponse>,
     /// Whether the service has sent an update since this was last reset.
     pub has_news: bool,
+    /// Whether the service was told to pass over its cache, because the action's result was purged.
+    pub replaces_purged: bool,
 }
 
 /// A request that carries the metadata of the client who asked for the execution.

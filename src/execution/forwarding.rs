@@ -83,7 +83,16 @@ impl Executions {
                 return Err(give_up(link.problem().unwrap_or_default()));
             }
             let transient_error = match self.try_forward(executor, execution, operation).await {
-                Ok(response) => return Ok(response),
+                Ok(response) if self.is_purged_meanwhile(execution, operation, &response).await => {
+                    *operation = RemoteOperation::default();
+                    continue;
+                }
+                Ok(response) => {
+                    if operation.replaces_purged && is_new_cache_entry(execution, &response) {
+                        self.cache.note_rerun(execution.key()).await;
+                    }
+                    return Ok(response);
+                }
                 Err(TryError::Execution(error)) => return Err(error),
                 Err(TryError::Remote(remote::Error::Own(error))) => return Err(Error::from(&*error)),
                 Err(TryError::Remote(error @ (remote::Error::Down(_) | remote::Error::Full(_)))) => error,
@@ -100,6 +109,16 @@ impl Executions {
             }
             backoff.wait().await;
         }
+    }
+
+    /// Whether the service has answered from its cache with a result that was purged here after we had asked.
+    async fn is_purged_meanwhile(
+        &self,
+        execution: &Execution,
+        operation: &RemoteOperation,
+        response: &reapi::ExecuteResponse,
+    ) -> bool {
+        response.cached_result && !operation.replaces_purged && self.cache.is_purged(&execution.key()).await
     }
 
     /// Takes the execution from wherever `operation` stands to its end.
@@ -120,14 +139,14 @@ impl Executions {
         }
         if operation.response.is_none() {
             self.upload_inputs(executor, execution).await?;
-            let request = self.upstream_request(executor, execution).await;
+            operation.replaces_purged = self.cache.is_purged(&execution.key()).await;
+            let request = upstream_request(executor, execution, operation);
             executor.execute(execution, request, operation).await?;
         }
 
         let response = operation.response.clone().unwrap_or_default();
         fetch_outputs(executor, execution, &response).await?;
-        let has_error = response.status.as_ref().is_some_and(|status| status.code != 0);
-        if response.result.is_none() && !has_error {
+        if response.result.is_none() && !has_error(&response) {
             return Err(TryError::Execution(Error::Failed("the upstream executor sent no result".into())));
         }
         Ok(response)
@@ -143,19 +162,28 @@ impl Executions {
         executor.link.remote.upload_all(execution.instance(), &inputs.present).await?;
         Ok(())
     }
+}
 
-    async fn upstream_request(&self, executor: &Executor, execution: &Execution) -> reapi::ExecuteRequest {
-        let priority = execution.order.priority;
-        reapi::ExecuteRequest {
-            instance_name: executor.link.remote.instance(execution.instance()).as_str().into(),
-            // A result that was purged here must not come back from the service's cache.
-            skip_cache_lookup: execution.skips_cache || self.cache.is_purged(&execution.key()).await,
-            action_digest: Some(execution.action.to_wire()),
-            execution_policy: (priority != 0).then_some(reapi::ExecutionPolicy { priority }),
-            digest_function: execution.action.hash.function().to_wire(),
-            ..Default::default()
-        }
+fn upstream_request(executor: &Executor, execution: &Execution, operation: &RemoteOperation) -> reapi::ExecuteRequest {
+    let priority = execution.order.priority;
+    reapi::ExecuteRequest {
+        instance_name: executor.link.remote.instance(execution.instance()).as_str().into(),
+        skip_cache_lookup: execution.skips_cache || operation.replaces_purged,
+        action_digest: Some(execution.action.to_wire()),
+        execution_policy: (priority != 0).then_some(reapi::ExecutionPolicy { priority }),
+        digest_function: execution.action.hash.function().to_wire(),
+        ..Default::default()
     }
+}
+
+/// Whether the service has run the action and made a result that it will have put in its cache.
+fn is_new_cache_entry(execution: &Execution, response: &reapi::ExecuteResponse) -> bool {
+    let has_succeeded = !has_error(response) && response.result.as_ref().is_some_and(|result| result.exit_code == 0);
+    has_succeeded && execution.order.is_cacheable && !response.cached_result
+}
+
+fn has_error(response: &reapi::ExecuteResponse) -> bool {
+    response.status.as_ref().is_some_and(|status| status.code != 0)
 }
 
 /// Brings all blobs that the response's result names into our cache.

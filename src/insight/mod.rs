@@ -6,7 +6,7 @@
 //! - One build: `build` finds it. `targets`, `test_runs`, `failures`, `console` and `details` read what its build
 //!   events said. `executions`, `lookups`, `timeline`, `costs` and `misses` read what the daemon saw.
 //! - One action: `action`, with `action_definition` and `action_usage`.
-//! - The cache's content: `directories`, `blobs`.
+//! - The cache's content: `directories`, `blobs`, and `written` for who wrote which results.
 //! - A user's own SQL: `sql`, `sql_examples`.
 //! - The queue, data builds and the daemon answer for themselves. `buckets`, `job_runs` and `workers` add to that.
 //!
@@ -45,6 +45,7 @@ mod timeline;
 mod trends;
 pub mod why;
 mod workers;
+mod written;
 
 pub use action::{ActionReport, ActionStatus, OutputStream, ResultReport};
 pub use action_definition::ActionDefinition;
@@ -69,6 +70,7 @@ pub use test_runs::{TestCounts, TestRun};
 pub use timeline::{ActionRef, TimedAction, Timeline};
 pub use trends::{DayFigures, Period, Trends};
 pub use workers::{WorkerLoad, worker_loads};
+pub use written::Author;
 
 use crate::base::background::Supervisor;
 use crate::cache::Cache;

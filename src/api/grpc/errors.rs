@@ -60,7 +60,11 @@ impl From<cache::PurgeError> for Status {
     fn from(error: cache::PurgeError) -> Self {
         match error {
             cache::PurgeError::Cache(error) => error.into(),
-            cache::PurgeError::Log(error) => error.into(),
+            cache::PurgeError::Log(error) => {
+                let cause = Self::from(error);
+                let consequence = "the results are removed here, but the upstream may bring them back";
+                Self::new(cause.code(), format!("{consequence}: {}", cause.message()))
+            }
         }
     }
 }

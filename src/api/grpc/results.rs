@@ -2,7 +2,9 @@
 
 use super::call::Call;
 use crate::api::Api;
-use crate::cache::{ActionKey, Digest, Error, Instance};
+use crate::base::background::to_the_end;
+use crate::cache::{ActionKey, Digest, Error, Instance, PurgeOutcome};
+use crate::insight::Author;
 use crate::proto::buildyard::{GetOriginRequest, Origin, PurgeRequest, Purged, purge_request::Selector};
 use std::sync::Arc;
 use tonic::Status;
@@ -25,23 +27,55 @@ pub async fn get_origin(api: Arc<Api>, _: Call, request: GetOriginRequest) -> Re
     Err(Error::NotFound(format!("the result of action {}", request.action)).into())
 }
 
+/// Purges results. It goes on if the caller leaves, since half a purge would leave bad results in use unnoticed.
 pub async fn purge(api: Arc<Api>, _: Call, request: PurgeRequest) -> Result<Purged, Status> {
+    to_the_end(run_purge(api, request)).await
+}
+
+async fn run_purge(api: Arc<Api>, request: PurgeRequest) -> Result<Purged, Status> {
     let instance = request.instance_name.as_deref().map(Instance::parse).transpose()?;
-    let purged = match request.selector.clone() {
+    let outcome = match request.selector.clone() {
         Some(Selector::Action(action)) => {
             let actions = action_keys(&instance.unwrap_or_default(), &action)?;
-            api.cache.purge_actions(actions).await?
+            api.cache.purge_actions(&actions).await?
         }
         Some(Selector::InvocationId(id)) if !id.is_empty() => {
-            api.cache.purge_where(instance, move |origin| origin.invocation_id == id).await?
+            let author = Author::Invocation(id.clone());
+            purge_by_author(&api, instance, author, move |origin| origin.invocation_id == id).await?
         }
         Some(Selector::Writer(name)) if !name.is_empty() => {
-            api.cache.purge_where(instance, move |origin| origin.writer == name || origin.user == name).await?
+            let author = Author::User(name.clone());
+            purge_by_author(&api, instance, author, move |origin| origin.writer == name || origin.user == name).await?
         }
         _ => return Err(Status::invalid_argument("give an action, an invocation or a writer")),
     };
-    let results = purged.len() as u64;
-    api.why.note_purge(purged).await;
-    tracing::info!(results, selector = ?request.selector, "purged");
-    Ok(Purged { results })
+    let purged = Purged { results: outcome.removed.len() as u64, blocked: outcome.blocked.len() as u64 };
+    tracing::info!(results = purged.results, blocked = purged.blocked, selector = ?request.selector, "purged");
+    api.why.note_purge(outcome.removed.into_iter().chain(outcome.blocked).collect()).await;
+    Ok(purged)
+}
+
+/// Purges the local results whose origin is bad, and those of `author` that only an upstream may still have.
+async fn purge_by_author(
+    api: &Api,
+    instance: Option<Instance>,
+    author: Author,
+    is_bad: impl Fn(&Origin) -> bool + Send + 'static,
+) -> Result<PurgeOutcome, Status> {
+    let mut once_written = Vec::new();
+    let mut history_error = None;
+    if api.cache.sends_results_upstream() {
+        match api.insight.written_by(author, instance.as_ref()).await {
+            Ok(actions) => once_written = actions,
+            Err(error) => history_error = Some(error),
+        }
+    }
+    // The results that are here go even if the history cannot be read.
+    let outcome = api.cache.purge_where(instance, is_bad, once_written).await?;
+    match history_error {
+        None => Ok(outcome),
+        Some(error) => Err(Status::unavailable(format!(
+            "the results here are purged, but those that only the upstream has cannot be looked up: {error}"
+        ))),
+    }
 }

@@ -27,6 +27,9 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+/// The writer of each result that came from the upstream cache, which does not say who wrote it there.
+pub(super) const UPSTREAM_WRITER: &str = "upstream:cache";
+
 /// The settings of the upstream cache.
 pub struct Options {
     pub read_only: bool,
@@ -38,9 +41,9 @@ pub struct Options {
 pub struct Upstream {
     pub link: Arc<Link>,
     local: Arc<Cache>,
-    read_only: bool,
+    pub(super) read_only: bool,
     backlog: Backlog,
-    tombstones: Tombstones,
+    pub(super) tombstones: Arc<Tombstones>,
     /// Why the latest write failed, if it did.
     write_problem: Mutex<Option<String>>,
     blob_fetches: Flights<Hash, ()>,
@@ -66,7 +69,7 @@ impl Upstream {
             local,
             read_only: options.read_only,
             backlog: Backlog::open(store.clone(), options.max_backlog)?,
-            tombstones: Tombstones::new(store),
+            tombstones: Arc::new(Tombstones::new(store)),
             write_problem: Mutex::default(),
             blob_fetches: Flights::default(),
             result_fetches: Flights::default(),

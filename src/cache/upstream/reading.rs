@@ -1,9 +1,9 @@
 //! Filling our cache from the upstream. A fetch is shared, and goes on when those who asked have given up on it.
 
-use super::Upstream;
+use super::{UPSTREAM_WRITER, Upstream};
 use crate::base::size::{KIB, MIB};
 use crate::cache::remote::{self, Error};
-use crate::cache::{ActionKey, Digest, Hash, Instance, Item, Root};
+use crate::cache::{ActionKey, Digest, Hash, Inline, Instance, Item, Root};
 use crate::proto::buildyard::Origin;
 use crate::proto::{self, reapi};
 use futures_util::future::join_all;
@@ -57,6 +57,7 @@ impl Upstream {
             return Ok(false);
         };
         let Some(encoded) = found? else { return Ok(false) };
+        // This check only saves the fetch of the outputs. The one that counts comes after it.
         if self.tombstones.contains(&action).await {
             return Ok(false);
         }
@@ -65,8 +66,16 @@ impl Upstream {
         if !self.fetch_closure(&action.instance, &outputs).await {
             return Ok(false);
         }
+        let guard = self.tombstones.hold_off_purges().await;
+        if guard.is_purged(&action).await {
+            return Ok(false);
+        }
+        // A result that was stored meanwhile is newer than this one, and may have lifted the tombstone of this one.
+        if self.local.find_result(&action, &Inline::default()).await.is_ok() {
+            return Ok(true);
+        }
         let written_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        let origin = Origin { writer: "upstream:cache".into(), written_ms, ..Default::default() };
+        let origin = Origin { writer: UPSTREAM_WRITER.into(), written_ms, ..Default::default() };
         self.local.put_result(&action, encoded, origin).await?;
         Ok(true)
     }

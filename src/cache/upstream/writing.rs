@@ -112,9 +112,26 @@ impl Upstream {
         results.retain(|result| result.outputs.iter().all(has_arrived));
         let sends = stream::iter(results).map(|result| self.send_result(result));
         let outcomes: Vec<_> = sends.buffer_unordered(PARALLEL_RESULTS).try_collect().await?;
-        let stored_actions: Vec<_> = outcomes.into_iter().flatten().collect();
-        self.tombstones.remove(&stored_actions);
-        Ok((arrived_blobs + stored_actions.len()) as u64)
+        let arrived_results: Vec<_> = outcomes.into_iter().flatten().collect();
+        self.lift_tombstones(&arrived_results).await;
+        Ok((arrived_blobs + arrived_results.len()) as u64)
+    }
+
+    /// Lifts the tombstones that these results have outdated. A result that was purged on its way outdates none.
+    async fn lift_tombstones(&self, arrived: &[PreparedResult]) {
+        let guard = self.tombstones.hold_off_purges().await;
+        let mut actions = Vec::new();
+        for result in arrived {
+            if self.is_current(result).await {
+                actions.push(result.action.clone());
+            }
+        }
+        guard.lift(&actions);
+    }
+
+    /// Whether the local cache still has this very result, which a purge or a later result would have ended.
+    async fn is_current(&self, result: &PreparedResult) -> bool {
+        self.local.encoded_result(&result.action).await.is_ok_and(|encoded| encoded == result.encoded)
     }
 
     async fn prepare_batch(&self, batch: &WriteBatch) -> PreparedBatch {
@@ -176,10 +193,13 @@ impl Upstream {
         Ok(hashes)
     }
 
-    /// Sends a result. Returns its action, or `None` if the upstream refuses it.
-    async fn send_result(&self, result: PreparedResult) -> Result<Option<ActionKey>, Error> {
-        match self.link.remote.put_result(&result.action, result.encoded).await {
-            Ok(()) => Ok(Some(result.action)),
+    /// Sends a result, and returns it unless the upstream refuses it or it has been purged while its blobs were sent.
+    async fn send_result(&self, result: PreparedResult) -> Result<Option<PreparedResult>, Error> {
+        if !self.is_current(&result).await {
+            return Ok(None);
+        }
+        match self.link.remote.put_result(&result.action, result.encoded.clone()).await {
+            Ok(()) => Ok(Some(result)),
             Err(Error::Refused(why)) => {
                 tracing::debug!(why, "the upstream cache has refused a result");
                 Ok(None)

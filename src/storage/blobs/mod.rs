@@ -180,11 +180,9 @@ impl Blobs {
         self.store.sync_removals()
     }
 
-    /// Reads every entry of `kind`, and durably removes those whose name and content are bad. Returns their names.
-    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
-        let removed = self.store.remove_where(kind, is_bad)?;
-        self.store.sync_removals()?;
-        Ok(removed)
+    /// Reads every entry of `kind`, and returns the names of those whose content is selected. It waits for the disk.
+    pub fn find_where(&self, kind: Kind, is_selected: impl Fn(Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
+        self.store.find_where(kind, is_selected)
     }
 
     /// Drops the oldest segment to free the disk. Returns whether there was one.

@@ -1,4 +1,4 @@
-//! Removing entries for good, by their keys or by their content.
+//! Finding entries by their content, and removing entries for good.
 
 use super::disk::{self, Wait};
 use super::entry::Entry;
@@ -44,10 +44,9 @@ impl SegmentStore {
         self.sync()
     }
 
-    /// Gives `is_bad` the name and stored bytes of each entry of `kind`, without counting that as a use. Removes the
-    /// bad entries, and returns their names.
-    pub fn remove_where(&self, kind: Kind, is_bad: impl Fn(&[u8], Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
-        let mut removed = Vec::new();
+    /// The names of the entries of `kind` whose stored bytes are selected. Reading them does not count as a use.
+    pub fn find_where(&self, kind: Kind, is_selected: impl Fn(Bytes) -> bool) -> Result<Vec<Vec<u8>>, Error> {
+        let mut names = Vec::new();
         for shard in 0..SHARDS {
             let mut fingerprints = Vec::new();
             self.index.scan_shard(shard, |entry| {
@@ -55,19 +54,15 @@ impl SegmentStore {
                     fingerprints.push(entry.fingerprint);
                 }
             });
-            let mut bad_names = Vec::new();
             for fingerprint in fingerprints {
                 if let Some(found) = self.read_without_renewing(fingerprint)?
-                    && is_bad(&found.name, found.content)
+                    && is_selected(found.content)
                 {
-                    bad_names.push(found.name.to_vec());
+                    names.push(found.name.to_vec());
                 }
             }
-            let keys: Vec<_> = bad_names.iter().map(|name| Key { kind, name }).collect();
-            self.remove(&keys)?;
-            removed.append(&mut bad_names);
         }
-        Ok(removed)
+        Ok(names)
     }
 
     /// Reads an entry whole. Returns `None` if it has gone, or is damaged and so will never be served.

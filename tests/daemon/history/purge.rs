@@ -26,7 +26,7 @@ async fn a_result_names_its_last_writer() {
         assert!(origin[0]["written_ms"].as_i64().unwrap() > FEBRUARY_28 * 1000);
     }
     daemon.cli(&["origin", &action.id()]).await.failure(1);
-    assert_eq!(daemon.json(&["purge", "--invocation", &priya.id]).await, json!({"results": 0}));
+    assert_eq!(daemon.json(&["purge", "--invocation", &priya.id]).await, json!({"results": 0, "blocked": 0}));
     assert!(is_stored(&daemon.client().await.instance(YARD), &action).await);
 }
 
@@ -55,8 +55,8 @@ async fn each_selector_removes_its_results_for_good_and_no_others() {
         (&["--writer", "anonymous"], 2),
     ] {
         let purge = [&["purge"], selector].concat();
-        assert_eq!(daemon.json(&purge).await, json!({"results": count}), "{selector:?}");
-        assert_eq!(daemon.json(&purge).await, json!({"results": 0}), "{selector:?} again");
+        assert_eq!(daemon.json(&purge).await, json!({"results": count, "blocked": 0}), "{selector:?}");
+        assert_eq!(daemon.json(&purge).await, json!({"results": 0, "blocked": 0}), "{selector:?} again");
         gone += count;
         daemon = daemon.kill().await.start(Daemon::ROOMY).await;
         let client = daemon.client().await.instance(YARD);
@@ -103,6 +103,9 @@ async fn a_digest_as_lookups_shows_it_finds_a_blake3_result() {
     let lookups = daemon.json(&["lookups", &build.id, "--instance", YARD]).await;
     let shown = lookups[0]["action"].as_str().unwrap();
     assert_eq!(daemon.json(&["origin", shown, "--instance", YARD]).await["user"], "priya");
-    assert_eq!(daemon.json(&["purge", "--action", shown, "--instance", YARD]).await, json!({"results": 1}));
+    assert_eq!(
+        daemon.json(&["purge", "--action", shown, "--instance", YARD]).await,
+        json!({"results": 1, "blocked": 0})
+    );
     assert!(!is_stored(&client.instance(YARD), &action).await);
 }

@@ -5,5 +5,6 @@ mod executor;
 pub mod fixtures;
 mod loops;
 mod postgres;
+mod purging;
 mod reading;
 mod writing;

@@ -147,23 +147,6 @@ async fn a_failing_upstream_gives_misses_and_no_errors() {
 }
 
 #[tokio::test]
-async fn a_purged_result_does_not_come_back_until_a_new_one_is_written() {
-    let far = Far::start("grpc").await;
-    let (daemon, client) = far.near("").await;
-    let action = far.stock_result(&result_with([]));
-    client.get_result(&action).await.unwrap();
-    daemon.cli(&["purge", "--action", &action.id()]).await.success();
-    let daemon = daemon.stop().await.start_with(&far.settings(""), &[]).await;
-    let client = daemon.client().await;
-    assert_refused(client.get_result(&action).await, Code::NotFound);
-
-    let better = re::ActionResult { stdout_raw: "better".into(), ..result_with([]) };
-    client.put_result(&action, &better).await.unwrap();
-    daemon.drained().await;
-    assert_eq!(far.near("").await.1.get_result_inlining(&action, &["stdout"]).await.unwrap().stdout_raw, b"better");
-}
-
-#[tokio::test]
 async fn instances_stay_apart_unless_one_is_set() {
     let far = Daemon::start().await;
     let (action, _) = far.client().await.instance("team").put_build().await;
